@@ -1,0 +1,33 @@
+//! Writes a command's result, for people or as one JSON value.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use chainweir_common::hint::printable;
+use serde::Serialize;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Output {
+    /// Write one JSON value, and nothing else, to standard output
+    #[arg(long)]
+    json: bool,
+}
+
+impl Output {
+    pub fn result<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+        let mut text = if self.json { serde_json::to_string_pretty(value)? } else { printable(&text(value)) };
+        if !text.is_empty() && !text.ends_with('\n') {
+            text.push('\n');
+        }
+        match io::stdout().write_all(text.as_bytes()) {
+            // The reader has seen enough.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// A line on the way to the result. Beside JSON it goes to standard error.
+    pub fn progress(self, line: &str) {
+        let _ = if self.json { writeln!(io::stderr(), "{line}") } else { writeln!(io::stdout(), "{line}") };
+    }
+}

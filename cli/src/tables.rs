@@ -1,0 +1,95 @@
+//! The status, as tables for a terminal.
+
+use chainweir_common::units::{BitRate, Bytes};
+use chainweir_controller::api::{InstanceStatus, NodeStatus, Status, StepStatus};
+
+/// Columns as wide as their widest cell. The first `words` are set to the left, and the rest to the right.
+fn table<const N: usize>(head: [&str; N], words: usize, rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows: Vec<[String; N]> = std::iter::once(head.map(str::to_owned)).chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let cell = |(column, text): (usize, &String)| {
+        let width = widths[column];
+        if column < words { format!("{text:<width$}") } else { format!("{text:>width$}") }
+    };
+    rows.iter()
+        .map(|row| {
+            row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned() + "\n"
+        })
+        .collect()
+}
+
+fn known<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String {
+    value.map_or("-".to_owned(), show)
+}
+
+pub fn percent(share: f64) -> String {
+    format!("{:.0}%", 100.0 * share)
+}
+
+fn instance(instance: &InstanceStatus) -> [String; 10] {
+    [
+        instance.name.to_string(),
+        instance.node.to_string(),
+        instance.state.to_string(),
+        known(instance.load, percent),
+        known(instance.cpu, |cores| format!("{cores:.2}")),
+        known(instance.pid, |_| Bytes(instance.memory).to_string()),
+        known(instance.bandwidth, |bits| BitRate(bits).to_string()),
+        instance.packets.to_string(),
+        instance.drops.to_string(),
+        instance.flows.to_string(),
+    ]
+}
+
+fn node(node: &NodeStatus) -> [String; 6] {
+    let link = if node.connected { "connected" } else { "not connected" };
+    [
+        node.name.to_string(),
+        if node.drained { format!("{link}, drained") } else { link.to_owned() },
+        known(node.host, |host| format!("{:.2} of {}", host.cpu, host.cores)),
+        known(node.host, |host| format!("{} of {}", Bytes(host.memory), Bytes(host.memory_total))),
+        known(node.host, |host| BitRate(host.bandwidth).to_string()),
+        known(node.host, |host| format!("{} of {}", host.pins, host.pin_limit)),
+    ]
+}
+
+fn split(step: &StepStatus) -> String {
+    let shares: Vec<String> =
+        step.split.iter().map(|(name, share)| format!("{name} {}", percent(*share))).collect();
+    if shares.is_empty() { "no ready instance".to_owned() } else { shares.join(", ") }
+}
+
+fn notes(status: &Status) -> String {
+    let functions = status.functions.iter().flat_map(|function| {
+        let held = function.held.map(|count| {
+            format!("{0} is held at {count}; `chainweir scale {0} auto` hands it back\n", function.name)
+        });
+        held.into_iter().chain(function.note.iter().map(|note| format!("{} {note}\n", function.name)))
+    });
+    let instances = status.instances.iter().flat_map(|instance| {
+        let matches = (instance.matches > 0)
+            .then(|| format!("{} has found signatures in {} packets\n", instance.name, instance.matches));
+        instance.failure.iter().map(|why| format!("{} failed: {why}\n", instance.name)).chain(matches)
+    });
+    let nodes = status.nodes.iter().flat_map(|node| {
+        node.problems.iter().map(|problem| format!("{} has a problem: {problem}\n", node.name))
+    });
+    functions.chain(instances).chain(nodes).collect()
+}
+
+pub fn status(status: &Status) -> String {
+    let head =
+        ["INSTANCE", "NODE", "STATE", "LOAD", "CORES", "MEMORY", "TRAFFIC", "PACKETS", "DROPS", "FLOWS"];
+    let steps = status.chains.iter().flat_map(|chain| {
+        chain.steps.iter().map(|step| [chain.name.to_string(), step.function.to_string(), split(step)])
+    });
+    let parts = [
+        format!("plan {}: {}\n", status.plan, status.policy),
+        table(head, 3, status.instances.iter().map(instance)),
+        table(["CHAIN", "FUNCTION", "NEW FLOWS GO TO"], 3, steps),
+        table(["NODE", "STATE", "CORES", "MEMORY", "TRAFFIC", "PINS"], 2, status.nodes.iter().map(node)),
+        notes(status),
+    ];
+    parts.join("\n").trim_end().to_owned()
+}

@@ -1,0 +1,92 @@
+//! Shows a fault in the configuration with its file, line, cause and way out.
+
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use toml::de::{DeTable, DeValue};
+
+use crate::hint::{printable, suggest};
+
+/// A configuration that cannot be used. It displays as the whole message for the user.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+impl ConfigError {
+    /// A fault that has no line.
+    pub fn new(message: String) -> Self {
+        Self(message)
+    }
+}
+
+/// A place in the file: keys and array indices from the top.
+#[derive(Clone, Debug, Default)]
+pub(super) struct At(Vec<String>);
+
+impl At {
+    pub fn key(&self, key: impl ToString) -> Self {
+        Self([&self.0[..], &[key.to_string()]].concat())
+    }
+
+    /// A fault here. As in every message of this crate, a semicolon parts the cause from the way out.
+    pub fn fault(&self, message: impl Into<String>) -> Fault {
+        Fault { at: self.clone(), message: message.into() }
+    }
+
+    /// The span of the value here, or of the nearest key above it.
+    pub fn span(&self, top: &DeTable<'_>) -> Range<usize> {
+        let mut span = 0..0;
+        let (mut table, mut items) = (Some(top), None);
+        for step in &self.0 {
+            let in_table = table.and_then(|table| table.get_key_value(step.as_str()));
+            let in_array = || items.and_then(|items: &[_]| items.get(step.parse::<usize>().ok()?));
+            let Some(value) = in_table.map(|(_, value)| value).or_else(in_array) else { break };
+            span = match (in_table, value.get_ref()) {
+                (Some((key, _)), DeValue::Table(_)) => key.span(),
+                _ => value.span(),
+            };
+            (table, items) = (value.get_ref().as_table(), value.get_ref().as_array().map(|items| &items[..]));
+        }
+        span
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Fault {
+    at: At,
+    message: String,
+}
+
+pub(super) fn of_meaning(source: &str, origin: &str, fault: &Fault) -> ConfigError {
+    let span = DeTable::parse(source).map_or(0..0, |top| fault.at.span(top.get_ref()));
+    render(source, origin, span, &fault.message)
+}
+
+pub(super) fn of_syntax(source: &str, origin: &str, error: &toml::de::Error) -> ConfigError {
+    let message = error.message();
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let span = error.span().unwrap_or(0..0);
+    let message = if message.starts_with("unknown field") {
+        let key = quoted.next().unwrap_or_default();
+        format!("`{key}` is not a key here; {}", suggest(key, quoted))
+    } else if message.starts_with("missing field") {
+        format!("`{}` is missing; add it to this table", quoted.next().unwrap_or_default())
+    } else if message.starts_with("duplicate key") {
+        "this key is given twice; keep one of the two".to_owned()
+    } else if source.get(span.start..).is_some_and(|rest| rest.starts_with(['“', '”', '‘', '’'])) {
+        "this is a typographic quote; write a plain \"".to_owned()
+    } else {
+        message.replacen(", expected ", "; expected ", 1).replace("f64", "a number")
+    };
+    render(source, origin, span, &message)
+}
+
+fn render(source: &str, origin: &str, span: Range<usize>, message: &str) -> ConfigError {
+    let message = printable(message);
+    let (cause, way_out) = message.rsplit_once("; ").unwrap_or((&message, "here"));
+    let snippet =
+        Snippet::source(source).path(origin).annotation(AnnotationKind::Primary.span(span).label(way_out));
+    let report = [Level::ERROR.primary_title(cause).element(snippet)];
+    let text = Renderer::plain().render(&report);
+    ConfigError(text.strip_prefix("error: ").unwrap_or(&text).to_owned())
+}

@@ -1,0 +1,225 @@
+//! The configuration, checked and with every default filled in.
+//!
+//! `text` decodes the file, `syntax` gives it its shape, `resolve` checks its meaning, and
+//! `diagnostic` shows the user what is wrong and where.
+
+mod diagnostic;
+mod resolve;
+mod resolve_function;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod text;
+mod values;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::IpAddr;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::diagnostic::ConfigError;
+use crate::function::Work;
+use crate::names::{ChainName, FunctionName, InterfaceName, NodeName};
+use crate::slice::Step;
+use crate::traffic::Match;
+use crate::units::{BitRate, Bytes, Cores, PerResource};
+
+/// The most functions in one chain. Each takes up to three from a packet's time to live.
+pub const LONGEST_CHAIN: usize = 15;
+/// The most chains.
+pub const MOST_CHAINS: usize = 1024;
+/// The most chain steps that one function serves.
+pub const MOST_LANES: usize = 256;
+/// Each hop of a chain takes two VNIs, one for each direction.
+pub const VNIS_PER_CHAIN: u32 = 2 * (LONGEST_CHAIN as u32 + 1);
+
+/// A whole configuration.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    /// The text that it was read from.
+    pub source: String,
+    /// The policies in force at the start.
+    pub policy: Policies<String>,
+    /// How often nodes report and the controller plans.
+    pub interval: Duration,
+    /// How tunnels are addressed.
+    pub tunnels: Tunnels,
+    /// The hosts.
+    pub nodes: BTreeMap<NodeName, Node>,
+    /// The functions.
+    pub functions: BTreeMap<FunctionName, Function>,
+    /// The chains, with the highest priority first.
+    pub chains: Vec<Chain>,
+}
+
+impl Config {
+    /// Reads and checks a file. `known` lists the policies that it may name.
+    pub fn load(path: &Path, known: &Policies<Vec<&str>>) -> Result<Self, ConfigError> {
+        Self::parse(&text::read(path)?, &path.display().to_string(), known)
+    }
+
+    /// Checks the text of the file called `origin`.
+    pub fn parse(source: &str, origin: &str, known: &Policies<Vec<&str>>) -> Result<Self, ConfigError> {
+        let file = toml::from_str(source).map_err(|error| diagnostic::of_syntax(source, origin, &error))?;
+        resolve::config(file, source, known).map_err(|fault| diagnostic::of_meaning(source, origin, &fault))
+    }
+}
+
+/// One value for each of the three kinds of policy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Policies<T> {
+    /// How flows are split at each hop.
+    pub routing: T,
+    /// How many instances run.
+    pub scaling: T,
+    /// On which nodes they run.
+    pub placement: T,
+}
+
+impl Policies<String> {
+    /// These policies with `changes` made, each of which must be one of `known`. An error gives the
+    /// kind of policy at fault and the message.
+    pub fn changed(
+        &self,
+        changes: &Policies<Option<String>>,
+        known: &Policies<Vec<&str>>,
+    ) -> Result<Self, (&'static str, String)> {
+        let pick = |kind, now: &String, change: &Option<String>, known: &[&str]| {
+            let choices: Vec<(&str, &str)> = known.iter().map(|name| (*name, *name)).collect();
+            let name = change.as_ref().unwrap_or(now);
+            let found = crate::hint::choose(&format!("a {kind} policy"), name, &choices);
+            found.map(str::to_owned).map_err(|message| (kind, message))
+        };
+        Ok(Self {
+            routing: pick("routing", &self.routing, &changes.routing, &known.routing)?,
+            scaling: pick("scaling", &self.scaling, &changes.scaling, &known.scaling)?,
+            placement: pick("placement", &self.placement, &changes.placement, &known.placement)?,
+        })
+    }
+}
+
+impl fmt::Display for Policies<String> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "routing={} scaling={} placement={}", self.routing, self.scaling, self.placement)
+    }
+}
+
+/// How the VXLAN tunnels between nodes are addressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tunnels {
+    /// The UDP port.
+    pub port: u16,
+    /// The lowest VNI in use.
+    pub first_vni: u32,
+}
+
+/// A host.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Node {
+    /// Where its tunnels end. Always given when there are several nodes.
+    pub address: Option<IpAddr>,
+    /// The most that its instances' CPU limits may add up to.
+    pub cpu: Option<Cores>,
+    /// The most that their memory limits may add up to.
+    pub memory: Option<Bytes>,
+}
+
+/// A network function, and how it scales.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Function {
+    /// What it does.
+    pub work: Work,
+    /// One instance's CPU limit.
+    pub cpu: Cores,
+    /// One instance's memory limit.
+    pub memory: Bytes,
+    /// The traffic that one instance is meant to carry.
+    pub bandwidth: BitRate,
+    /// The packets per second that one instance is meant to carry, if its CPU use cannot be measured.
+    pub packet_rate: f64,
+    /// The fewest instances.
+    pub min: usize,
+    /// The most instances.
+    pub max: usize,
+    /// The longest wait for a retiring instance's flows.
+    pub drain: Duration,
+    /// When it counts as overloaded or underloaded.
+    pub thresholds: Thresholds,
+    /// The nodes that may run it; any, if empty.
+    pub nodes: Vec<NodeName>,
+    /// Whether a flow must stay on its instance.
+    pub stateful: bool,
+    /// Whether traffic skips it while it has no healthy instance.
+    pub bypass: bool,
+    /// Whether probes are expected to pass through it.
+    pub probe: bool,
+    /// The chain steps that it serves. With none, it has no instances.
+    pub lanes: Vec<Step>,
+}
+
+/// When a function counts as overloaded or underloaded.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Thresholds {
+    /// The levels of each resource.
+    pub levels: PerResource<Levels>,
+    /// Usage is averaged over this long.
+    pub window: Duration,
+    /// A function is underloaded this long before it shrinks.
+    pub calm: Duration,
+}
+
+/// Shares of an instance's allowance of one resource.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Levels {
+    /// One instance at or above this is an overload.
+    pub hot: f64,
+    /// Functions are sized to stay at or below this.
+    pub warm: f64,
+    /// A mean at or below this is an underload.
+    pub cold: f64,
+}
+
+/// A chain.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Chain {
+    /// Its name.
+    pub name: ChainName,
+    /// Where traffic enters, and where it leaves.
+    pub ends: [End; 2],
+    /// The traffic that it takes.
+    pub traffic: Match,
+    /// Its functions, in order. Never empty.
+    pub through: Vec<FunctionName>,
+    /// Whether the host's own rules translate its traffic as it leaves.
+    pub host_nat: bool,
+}
+
+/// One end of a chain.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct End {
+    /// The host.
+    pub node: NodeName,
+    /// Its interface.
+    pub interface: InterfaceName,
+}
+
+impl FromStr for End {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (node, interface) = text.split_once(':').ok_or_else(|| {
+            format!("`{}` is not a node and an interface; write it like \"a:eth0\"", text.escape_debug())
+        })?;
+        Ok(Self { node: node.trim().parse()?, interface: interface.trim().parse()? })
+    }
+}
+
+impl fmt::Display for End {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.node, self.interface)
+    }
+}

@@ -1,0 +1,13 @@
+//! What the controller and the node daemon share. They know each other only through this crate.
+
+pub mod config;
+pub mod function;
+pub mod hint;
+pub mod names;
+pub mod plan;
+pub mod slice;
+pub mod state_dir;
+pub mod telemetry;
+pub mod traffic;
+pub mod units;
+pub mod wire;

@@ -1,0 +1,149 @@
+//! The plan: which instances run where, and how flows are split among them.
+//!
+//! A plan is whole, immutable and numbered. It is stored as JSON, so a new field needs a default.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::names::{ChainName, FunctionName, InstanceName, NodeName};
+
+/// A plan's place in the sequence of all plans.
+pub type PlanNumber = u64;
+
+/// Time since the Unix epoch.
+pub type Moment = Duration;
+
+/// The weights of a [`Split`] add up to this.
+pub const WHOLE: u16 = 10_000;
+
+/// How new flows are divided among a function's instances at one step of a chain.
+pub type Split = BTreeMap<InstanceName, u16>;
+
+/// What the whole fleet should be doing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    /// One more than that of the plan before.
+    pub number: PlanNumber,
+    /// Every instance that should exist.
+    pub instances: BTreeMap<InstanceName, Instance>,
+    /// The splits of every chain.
+    pub chains: BTreeMap<ChainName, ChainPlan>,
+    /// The last serial number given to an instance of each function. Names are never reused.
+    pub serials: BTreeMap<FunctionName, u64>,
+    /// Why this plan differs from the one before.
+    pub reasons: Vec<Reason>,
+}
+
+impl Plan {
+    /// The instances that do the work of `function`, which leaves out its bypass.
+    pub fn instances_of<'a>(
+        &'a self,
+        function: &'a FunctionName,
+    ) -> impl Iterator<Item = (&'a InstanceName, &'a Instance)> + Clone {
+        self.with_bypass(function).filter(|(_, instance)| instance.origin != Origin::Bypass)
+    }
+
+    /// The instances of `function`, its bypass included.
+    pub fn with_bypass<'a>(
+        &'a self,
+        function: &'a FunctionName,
+    ) -> impl Iterator<Item = (&'a InstanceName, &'a Instance)> + Clone {
+        // An instance's name starts with its function's, so a range saves a scan of the fleet.
+        use std::ops::Bound::{Included, Unbounded};
+        self.instances
+            .range::<str, _>((Included(function.as_str()), Unbounded))
+            .take_while(|(name, _)| name.as_str().starts_with(function.as_str()))
+            .filter(move |(_, instance)| instance.function == *function)
+    }
+}
+
+/// One chain's part of a [`Plan`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChainPlan {
+    /// Unique in the fleet, and kept for the chain's life. Its tunnels' VNIs derive from it.
+    pub number: u16,
+    /// One split for each function in the chain. It is empty while no instance can serve.
+    pub splits: Vec<Split>,
+}
+
+/// One instance in a [`Plan`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Instance {
+    /// What it runs.
+    pub function: FunctionName,
+    /// Where it runs.
+    pub node: NodeName,
+    /// Why it exists.
+    pub origin: Origin,
+    /// Where it is in its life.
+    pub phase: Phase,
+    /// The plan that put it in this phase.
+    pub since: PlanNumber,
+    /// When that was.
+    pub changed: Moment,
+    /// A NAT's own addresses.
+    pub addresses: Vec<IpAddr>,
+    /// The latest order to move open flows away from it.
+    pub shed: Option<Shed>,
+}
+
+/// Why an instance exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Origin {
+    /// Scaling and placement asked for it.
+    Placed,
+    /// It is this entry of its function's `attached` list.
+    Attached(usize),
+    /// It forwards in place of its function while that has no healthy instance.
+    Bypass,
+}
+
+/// A stage in the life of an instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Phase {
+    /// It gets no flows until it works and every node knows the way to it.
+    Starting,
+    /// It gets new flows.
+    Ready,
+    /// It keeps its flows and gets no new ones.
+    Draining,
+    /// It passes nothing, and its flows are released.
+    Failed,
+}
+
+impl std::fmt::Display for Phase {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Starting => "starting",
+            Self::Ready => "ready",
+            Self::Draining => "draining",
+            Self::Failed => "failed",
+        })
+    }
+}
+
+/// An order to move open flows off an instance of a stateless function. A node carries it out once.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shed {
+    /// The plan that gave the order.
+    pub order: PlanNumber,
+    /// The share of the instance's packets to move. At 1, idle flows move too.
+    pub share: f64,
+    /// How much each other instance can take, as a share of the same packets.
+    pub room: BTreeMap<InstanceName, f64>,
+}
+
+/// The cause of one change, in words for the operator.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reason {
+    /// The function, instance, chain or node concerned.
+    pub subject: String,
+    /// What was decided, and why.
+    pub text: String,
+    /// A small correction of a split, which is not worth an event.
+    pub minor: bool,
+}

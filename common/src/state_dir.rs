@@ -1,0 +1,109 @@
+//! The folder that holds one installation's store, sockets and records.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use tokio::net::{UnixListener, UnixStream};
+
+/// Where the state lives unless the user says otherwise.
+pub const DEFAULT: &str = "/var/lib/chainweir";
+
+/// A socket in a [`StateDir`].
+#[derive(Clone, Copy, Debug)]
+pub enum Socket {
+    /// The controller's API.
+    Control,
+    /// Where a node on the controller's own host connects.
+    Nodes,
+}
+
+impl Socket {
+    fn file_name(self) -> &'static str {
+        match self {
+            Self::Control => "control.sock",
+            Self::Nodes => "nodes.sock",
+        }
+    }
+}
+
+/// One installation's folder.
+#[derive(Clone, Debug)]
+pub struct StateDir(PathBuf);
+
+impl StateDir {
+    /// Names the folder without touching it.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self(path.into())
+    }
+
+    /// The folder.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Makes the folder if need be, and claims it for one `daemon` until the result is dropped.
+    pub fn claim(&self, daemon: &str) -> io::Result<File> {
+        let shown = self.0.display();
+        let unusable = |error: io::Error| {
+            let cure = "run as root, or name another with --state-dir";
+            io::Error::new(error.kind(), format!("cannot use the state folder {shown}: {error}; {cure}"))
+        };
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(unusable)?;
+        let lock = File::create(self.0.join(format!("{daemon}.lock"))).map_err(unusable)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(lock),
+            Err(TryLockError::Error(error)) => Err(unusable(error)),
+            Err(TryLockError::WouldBlock) => Err(io::Error::new(
+                io::ErrorKind::ResourceBusy,
+                format!(
+                    "a {daemon} is running from {shown}; stop it first, or name another folder with --state-dir"
+                ),
+            )),
+        }
+    }
+
+    /// Listens on `socket`, for its owner only. The caller has claimed the folder.
+    pub fn listen(&self, socket: Socket) -> io::Result<UnixListener> {
+        self.remove(socket);
+        let (_folder, path) = self.short_path(socket)?;
+        let listener = UnixListener::bind(&path)?;
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        Ok(listener)
+    }
+
+    /// Connects to `socket`.
+    pub async fn connect(&self, socket: Socket) -> io::Result<UnixStream> {
+        let (_folder, path) = self.short_path(socket)?;
+        UnixStream::connect(path).await
+    }
+
+    /// Removes `socket` if it is there.
+    pub fn remove(&self, socket: Socket) {
+        let _ = fs::remove_file(self.0.join(socket.file_name()));
+    }
+
+    // A socket's address holds 107 bytes, so a deep folder is reached through a descriptor.
+    fn short_path(&self, socket: Socket) -> io::Result<(File, String)> {
+        let folder = File::open(&self.0)?;
+        let path = format!("/proc/self/fd/{}/{}", folder.as_raw_fd(), socket.file_name());
+        Ok((folder, path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_deep_folder_has_working_sockets_and_one_owner() {
+        let scratch = tempfile::tempdir().unwrap();
+        let state = StateDir::new(scratch.path().join("deep".repeat(50)));
+        let _claim = state.claim("controller").unwrap();
+        let _listener = state.listen(Socket::Control).unwrap();
+        state.connect(Socket::Control).await.unwrap();
+        assert_eq!(state.claim("controller").unwrap_err().kind(), io::ErrorKind::ResourceBusy);
+    }
+}

@@ -1,0 +1,201 @@
+//! Gives each function the number of instances that its hold or the scaling policy asks for, and
+//! replaces those that cannot stay where they are.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use chainweir_common::config::Function;
+use chainweir_common::function::{Attachment, Work};
+use chainweir_common::names::{FunctionName, InstanceName, NodeName};
+use chainweir_common::plan::{Instance, Origin, Phase};
+
+use super::{Draft, Memory, place};
+use crate::policy::{Active, ScalingView, Verdict};
+
+/// A node rebuilds a failed instance by itself. If that has not worked after this long, another node tries.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) fn resize(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut Memory) {
+    let config = draft.inputs.config;
+    // In the order of the chains, so that consecutive functions are placed one after another.
+    let mut done = std::collections::BTreeSet::new();
+    for name in config.chains.iter().flat_map(|chain| &chain.through).filter(|name| done.insert(*name)) {
+        let function = &config.functions[name];
+        let count = if let Work::Attached(_, machines) = &function.work {
+            attach(draft, name, machines)
+        } else {
+            let count = wanted(draft, policies, memory, name, function);
+            move_stuck(draft, policies, memory, name);
+            grow(draft, policies, memory, name, count);
+            shrink(draft, name, count);
+            count
+        };
+        vacate(draft, name, count);
+    }
+}
+
+fn active<'a>(
+    draft: &'a Draft<'_>,
+    function: &'a FunctionName,
+) -> impl Iterator<Item = (&'a InstanceName, &'a Instance)> + Clone {
+    draft.plan.instances_of(function).filter(|(_, instance)| instance.phase != Phase::Draining)
+}
+
+/// The instances that count: not retiring, and not on a node that is being emptied.
+fn staying<'a>(
+    draft: &'a Draft<'_>,
+    function: &'a FunctionName,
+) -> impl Iterator<Item = (&'a InstanceName, &'a Instance)> + Clone {
+    active(draft, function).filter(|(_, instance)| !draft.inputs.orders.drained.contains(&instance.node))
+}
+
+fn wanted(
+    draft: &mut Draft<'_>,
+    policies: &mut Active,
+    memory: &mut Memory,
+    name: &FunctionName,
+    function: &Function,
+) -> usize {
+    let present = active(draft, name).count();
+    let before = memory.wanted.get(name).copied().unwrap_or(present);
+    let verdict = match draft.inputs.orders.holds.get(name) {
+        Some(held) => Verdict::Resize(*held, "the operator holds it there".to_owned()),
+        None if !(function.min..=function.max).contains(&before) => {
+            let bound = if before < function.min { "min" } else { "max" };
+            Verdict::Resize(before, format!("that is its `{bound}`"))
+        }
+        None => policies.scaling.decide(&ScalingView {
+            now: draft.inputs.now,
+            name,
+            function,
+            ready: &draft.ready(name),
+            count: present,
+            some_starting: active(draft, name).any(|(_, instance)| instance.phase == Phase::Starting),
+            can_rebalance: policies.routing.rebalances() || !function.stateful,
+        }),
+    };
+    let mut count = before;
+    match verdict {
+        Verdict::Keep => {}
+        Verdict::Wait(note) => drop(draft.notes.insert(name.clone(), note)),
+        Verdict::Resize(asked, why) => {
+            count = asked.clamp(function.min, function.max);
+            if count != before && count != present {
+                let verb = if count > present { "grows" } else { "shrinks" };
+                draft.say(name, format!("{verb} from {present} to {count}: {why}"));
+            }
+        }
+    }
+    memory.wanted.insert(name.clone(), count);
+    count
+}
+
+fn grow(
+    draft: &mut Draft<'_>,
+    policies: &mut Active,
+    memory: &Memory,
+    function: &FunctionName,
+    count: usize,
+) {
+    while staying(draft, function).count() < count {
+        let revivable = |(_, instance): &(_, &Instance)| {
+            instance.phase == Phase::Draining && !draft.inputs.orders.drained.contains(&instance.node)
+        };
+        let draining = draft.plan.instances_of(function).find(revivable).map(|(name, _)| name.clone());
+        if let Some(name) = draining {
+            draft.enter(&name, Phase::Ready, "stops draining, as it is needed again");
+        } else if let Err(lack) = place::add(draft, policies.placement.as_mut(), memory, function, None) {
+            draft.notes.insert(function.clone(), format!("should have {count} instances, but {lack}"));
+            return;
+        }
+    }
+}
+
+fn shrink(draft: &mut Draft<'_>, function: &FunctionName, count: usize) {
+    while staying(draft, function).count() > count {
+        // An instance with a sibling on its node goes first: its leftover flows then stay on that node,
+        // where their later pins are.
+        let siblings =
+            |node: &NodeName| staying(draft, function).filter(|(_, other)| other.node == *node).count();
+        let keenness = |(name, instance): &(&InstanceName, &Instance)| {
+            let flows = draft.inputs.snapshot.usage(name).map_or(u64::MAX, |usage| usage.flows);
+            (instance.phase != Phase::Ready, siblings(&instance.node), Reverse(flows), instance.since)
+        };
+        let Some(name) = staying(draft, function).max_by_key(keenness).map(|(name, _)| name.clone()) else {
+            return;
+        };
+        retire(draft, &name, "it is no longer needed");
+    }
+}
+
+fn retire(draft: &mut Draft<'_>, name: &InstanceName, why: &str) {
+    if draft.plan.instances[name].phase == Phase::Ready {
+        draft.enter(name, Phase::Draining, format!("drains, as {why}"));
+    } else {
+        draft.remove(name, format!("is removed, as {why}"));
+    }
+}
+
+/// Retires instances on drained nodes, each only once another is ready to take its place.
+fn vacate(draft: &mut Draft<'_>, function: &FunctionName, count: usize) {
+    let drained = &draft.inputs.orders.drained;
+    let leaving = active(draft, function).filter(|(_, instance)| drained.contains(&instance.node));
+    let leaving: Vec<_> =
+        leaving.map(|(name, instance)| (name.clone(), instance.node.clone(), instance.phase)).collect();
+    for (name, node, phase) in leaving {
+        if phase != Phase::Ready || draft.ready(function).len() > count.max(1) {
+            retire(draft, &name, &format!("node {node} is being emptied"));
+        }
+    }
+}
+
+/// Moves an instance that its node cannot bring to work, or whose node never came.
+fn move_stuck(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut Memory, function: &FunctionName) {
+    let super::Inputs { snapshot, now, .. } = draft.inputs;
+    // A program that is broken fails everywhere, so each move waits twice as long as the last.
+    let patience = PATIENCE * (1 << memory.moves.get(function).map_or(0, |moves| *moves).min(7));
+    let is_stuck = |instance: &Instance| match instance.phase {
+        Phase::Failed => true,
+        Phase::Starting => !snapshot.connected(&instance.node),
+        Phase::Ready | Phase::Draining => false,
+    };
+    let waited = |instance: &Instance| now.saturating_sub(instance.changed.max(memory.started)) >= patience;
+    let stuck = staying(draft, function).find(|(_, instance)| is_stuck(instance) && waited(instance));
+    if let Some((name, node)) = stuck.map(|(name, instance)| (name.clone(), instance.node.clone())) {
+        if place::add(draft, policies.placement.as_mut(), memory, function, Some(&node)).is_ok() {
+            draft.remove(&name, format!("is replaced, as it does not come to work on {node}"));
+            *memory.moves.entry(function.clone()).or_default() += 1;
+        }
+    } else if staying(draft, function).all(|(_, instance)| instance.phase == Phase::Ready && waited(instance))
+    {
+        memory.moves.remove(function);
+    }
+}
+
+/// Lists every attached machine that is not on a drained node, and gives their number.
+fn attach(draft: &mut Draft<'_>, function: &FunctionName, machines: &[Attachment]) -> usize {
+    let drained = &draft.inputs.orders.drained;
+    let in_use = machines.iter().enumerate().filter(|(_, machine)| !drained.contains(&machine.node));
+    for (index, machine) in in_use.clone() {
+        let name = InstanceName::numbered(function, index as u64 + 1);
+        match draft.plan.instances.get(&name).map(|instance| instance.phase) {
+            Some(Phase::Draining) => {
+                draft.enter(&name, Phase::Ready, "stops draining, as it is needed again")
+            }
+            Some(_) => {}
+            None => {
+                let instance = place::starting(draft, function, &machine.node, Origin::Attached(index));
+                draft.plan.instances.insert(name.clone(), instance);
+                draft.say(name, format!("is attached on {}", machine.node));
+            }
+        }
+    }
+    let count = in_use.count();
+    if count == 0 {
+        draft.notes.insert(
+            function.clone(),
+            "has all its machines on drained nodes, so the last one stays in use".to_owned(),
+        );
+    }
+    count
+}

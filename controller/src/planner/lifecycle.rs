@@ -1,0 +1,72 @@
+//! Moves instances through their phases. Make before break: an instance gets flows only once it works
+//! and its neighbours know it, and it stops only once it has drained.
+
+use chainweir_common::names::InstanceName;
+use chainweir_common::plan::{Instance, Phase};
+use chainweir_common::telemetry::Health;
+
+use super::{Draft, Memory};
+
+pub(super) fn advance(draft: &mut Draft<'_>, memory: &mut Memory) {
+    let snapshot = draft.inputs.snapshot;
+    for (name, instance) in draft.plan.instances.clone() {
+        let health = snapshot
+            .instances
+            .get(&name)
+            .filter(|_| snapshot.connected(&instance.node))
+            .map(|state| &state.health);
+        match (instance.phase, health) {
+            (Phase::Draining, Some(Health::Failed(why))) => {
+                draft.remove(&name, format!("is removed, as it failed while draining: {why}"))
+            }
+            (Phase::Draining, _) => drain(draft, memory, &name, &instance),
+            (Phase::Starting | Phase::Ready, Some(Health::Failed(why))) => {
+                draft.enter(&name, Phase::Failed, format!("failed: {why}"));
+            }
+            (Phase::Ready | Phase::Failed, Some(Health::Starting)) => {
+                draft.enter(&name, Phase::Starting, "is being built anew")
+            }
+            (Phase::Failed, Some(Health::Working)) => draft.enter(&name, Phase::Ready, "works again"),
+            (Phase::Starting, Some(Health::Working)) if may_serve(draft, &instance) => {
+                draft.enter(&name, Phase::Ready, format!("is ready on {}", instance.node));
+            }
+            _ => {}
+        }
+    }
+    memory
+        .empty_since
+        .retain(|name, _| draft.plan.instances.get(name).is_some_and(|one| one.phase == Phase::Draining));
+}
+
+/// A node that is out of touch may still forward, and would drop what a newcomer sends it. That is
+/// risked only when nothing else could serve.
+fn may_serve(draft: &Draft<'_>, instance: &Instance) -> bool {
+    let mut lagging = draft.lagging(&instance.function, instance.since);
+    if draft.ready(&instance.function).is_empty() {
+        lagging.all(|node| !draft.inputs.snapshot.connected(node))
+    } else {
+        lagging.next().is_none()
+    }
+}
+
+fn drain(draft: &mut Draft<'_>, memory: &mut Memory, name: &InstanceName, instance: &Instance) {
+    let super::Inputs { config, snapshot, now, .. } = draft.inputs;
+    let lagging = || draft.lagging(&instance.function, instance.since);
+    let flows = snapshot.usage(name).map(|usage| usage.flows);
+    if flows == Some(0) && lagging().next().is_none() {
+        // The first count of zero may be older than the last flow that some node sent.
+        if now.saturating_sub(*memory.empty_since.entry(name.clone()).or_insert(now)) >= 2 * config.interval {
+            return draft.remove(name, "is removed, as it has drained");
+        }
+    } else {
+        memory.empty_since.remove(name);
+    }
+    let deadline = config.functions[&instance.function].drain;
+    if now.saturating_sub(instance.changed) >= deadline && lagging().all(|node| !snapshot.connected(node)) {
+        let flows = flows.map_or("an unknown number of".to_owned(), |flows| flows.to_string());
+        draft.remove(
+            name,
+            format!("is removed after draining for {deadline:?}, and {flows} open flows are released"),
+        );
+    }
+}

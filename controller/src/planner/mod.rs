@@ -1,0 +1,154 @@
+//! Makes the next plan.
+//!
+//! The result depends only on the arguments and on the planner's own memory. It reads no clock and
+//! does no I/O. Each submodule is one pass over a draft of the plan, in the order of [`Planner::plan`].
+
+mod count;
+mod lifecycle;
+mod place;
+mod shed;
+mod splits;
+#[cfg(test)]
+pub mod tests;
+mod upkeep;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+
+use chainweir_common::config::Config;
+use chainweir_common::names::{FunctionName, InstanceName, NodeName};
+use chainweir_common::plan::{Moment, Phase, Plan, PlanNumber, Reason, Split};
+use chainweir_common::slice::Step;
+
+use crate::orders::Orders;
+use crate::policy::{Active, Member};
+use crate::slice::nodes_of_chains;
+use crate::snapshot::Snapshot;
+
+/// All that a plan is made from, besides the plan before it.
+#[derive(Clone, Copy)]
+pub struct Inputs<'a> {
+    pub config: &'a Config,
+    pub orders: &'a Orders,
+    pub snapshot: &'a Snapshot,
+    pub now: Moment,
+}
+
+pub struct Planner {
+    policies: Active,
+    memory: Memory,
+    /// Why each function stays as it is although something is amiss.
+    notes: BTreeMap<FunctionName, String>,
+}
+
+/// What the passes carry from one round to the next. Losing it at a restart only delays a decision.
+#[derive(Default)]
+struct Memory {
+    started: Moment,
+    /// Since when each draining instance has had no flows.
+    empty_since: BTreeMap<InstanceName, Moment>,
+    /// When each instance was last told to shed flows.
+    shed_at: BTreeMap<InstanceName, Moment>,
+    /// How often in a row each function's failed instances were moved.
+    moves: BTreeMap<FunctionName, u32>,
+    /// The count that each function was last asked to have, which a lack of room may hold back.
+    wanted: BTreeMap<FunctionName, usize>,
+    /// The split of each step when it was last an event.
+    announced: BTreeMap<Step, Split>,
+}
+
+/// The result of one round.
+pub struct Round {
+    /// `None` when the previous plan still holds.
+    pub plan: Option<Plan>,
+    /// What is newly worth saying although it changes nothing.
+    pub remarks: Vec<Reason>,
+}
+
+impl Planner {
+    pub fn new(orders: &Orders, now: Moment) -> Self {
+        Self {
+            policies: Active::new(&orders.policy),
+            memory: Memory { started: now, ..Memory::default() },
+            notes: BTreeMap::new(),
+        }
+    }
+
+    pub fn note(&self, function: &FunctionName) -> Option<&String> {
+        self.notes.get(function)
+    }
+
+    pub fn plan(&mut self, inputs: Inputs<'_>, previous: &Plan) -> Round {
+        let new_routing = self.policies.switch(&inputs.orders.policy);
+        let plan = Plan { number: previous.number + 1, reasons: Vec::new(), ..previous.clone() };
+        let mut draft = Draft { inputs, plan, notes: BTreeMap::new(), neighbours: BTreeMap::new() };
+
+        upkeep::follow_config(&mut draft);
+        draft.neighbours = neighbours(inputs.config, &draft.plan);
+        lifecycle::advance(&mut draft, &mut self.memory);
+        count::resize(&mut draft, &mut self.policies, &mut self.memory);
+        upkeep::keep_bypasses(&mut draft);
+        splits::split(&mut draft, self.policies.routing.as_mut(), &mut self.memory, new_routing);
+        shed::order(&mut draft, &mut self.memory);
+
+        let Draft { plan, notes, .. } = draft;
+        let news = notes.iter().filter(|(function, note)| self.notes.get(*function) != Some(note));
+        let remarks = news.map(|(function, note)| reason(function, note.clone())).collect();
+        self.notes = notes;
+        let changed = plan.instances != previous.instances || plan.chains != previous.chains;
+        Round { plan: changed.then_some(plan), remarks }
+    }
+}
+
+/// For each function, the nodes that steer to it or from it.
+fn neighbours(config: &Config, plan: &Plan) -> BTreeMap<FunctionName, BTreeSet<NodeName>> {
+    let mut neighbours: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for (chain, nodes) in config.chains.iter().zip(nodes_of_chains(config, plan)) {
+        for function in &chain.through {
+            neighbours.entry(function.clone()).or_default().extend(nodes.iter().copied().cloned());
+        }
+    }
+    neighbours
+}
+
+fn reason(subject: impl Display, text: String) -> Reason {
+    Reason { subject: subject.to_string(), text, minor: false }
+}
+
+/// A plan in the making.
+struct Draft<'a> {
+    inputs: Inputs<'a>,
+    plan: Plan,
+    notes: BTreeMap<FunctionName, String>,
+    neighbours: BTreeMap<FunctionName, BTreeSet<NodeName>>,
+}
+
+impl Draft<'_> {
+    fn say(&mut self, subject: impl Display, text: impl Into<String>) {
+        self.plan.reasons.push(reason(subject, text.into()));
+    }
+
+    fn enter(&mut self, name: &InstanceName, phase: Phase, why: impl Into<String>) {
+        if let Some(instance) = self.plan.instances.get_mut(name) {
+            (instance.phase, instance.since, instance.changed) = (phase, self.plan.number, self.inputs.now);
+            instance.shed = None;
+            self.say(name, why);
+        }
+    }
+
+    fn remove(&mut self, name: &InstanceName, why: impl Into<String>) {
+        self.plan.instances.remove(name);
+        self.say(name, why);
+    }
+
+    /// The nodes around `function` that have not yet applied plan `number`.
+    fn lagging(&self, function: &FunctionName, number: PlanNumber) -> impl Iterator<Item = &NodeName> {
+        let nodes = self.neighbours.get(function).into_iter().flatten();
+        nodes.filter(move |node| !self.inputs.snapshot.has_applied(node, number))
+    }
+
+    fn ready<'s>(&'s self, function: &'s FunctionName) -> Vec<Member<'s>> {
+        let ready = self.plan.instances_of(function).filter(|(_, instance)| instance.phase == Phase::Ready);
+        ready.map(|(name, _)| Member { name, usage: self.inputs.snapshot.usage(name) }).collect()
+    }
+}

@@ -1,0 +1,392 @@
+//! The planner against a model fleet, in which nodes apply each plan at once and every flow is short.
+
+use std::time::Duration;
+
+use chainweir_common::plan::WHOLE;
+use chainweir_common::telemetry::Health;
+
+use super::*;
+use crate::check::check;
+use crate::orders::Order;
+use crate::snapshot::{InstanceState, Load, NodeState, Usage};
+
+const TICK: Duration = Duration::from_millis(200);
+/// The packets per second that one core inspects.
+const SPEED: f64 = 50_000.0;
+/// What one instance of `inspect` carries.
+const ONE: f64 = 0.2 * SPEED;
+
+/// `more` goes on from the table of `inspect`.
+pub fn config(more: &str) -> Config {
+    let text = format!(
+        r#"
+        thresholds = {{ window = "1s", calm = "3s" }}
+        nodes.a.address = "198.18.0.1"
+        nodes.b.address = "198.18.0.2"
+        chains.web = {{ from = "a:west", to = "b:east", through = ["inspect", "nat"] }}
+        functions.nat = {{ builtin = "nat", pool = "198.18.9.0/24" }}
+        [functions.inspect]
+        builtin = "inspect"
+        cpu = 0.2
+        max = 6
+        drain = "5s"
+        {more}"#
+    );
+    Config::parse(&text, "test.toml", &crate::policy::names()).unwrap()
+}
+
+/// How one instance departs from the norm.
+#[derive(Clone, Default)]
+struct Quirk {
+    /// Packets per second of flows that stay on it, and their number.
+    pinned: (f64, u64),
+    limit: Option<f64>,
+    /// The share of its CPU limit that its host really gives it.
+    starved: Option<f64>,
+    memory: f64,
+    silent: bool,
+    health: Option<Health>,
+}
+
+pub struct World {
+    pub config: Config,
+    pub orders: Orders,
+    pub plan: Plan,
+    pub now: Moment,
+    planner: Planner,
+    /// Packets per second of short flows.
+    offered: f64,
+    quirks: BTreeMap<String, Quirk>,
+    nodes: BTreeMap<NodeName, NodeState>,
+    /// Nodes that are connected but apply nothing.
+    stuck: Vec<&'static str>,
+    said: Vec<String>,
+}
+
+impl World {
+    pub fn started(more: &str) -> Self {
+        let config = config(more);
+        let (orders, now) = (Orders::new(&config), Duration::from_secs(1000));
+        let nodes = config
+            .nodes
+            .keys()
+            .map(|node| (node.clone(), NodeState { connected: true, applied: 0 }))
+            .collect();
+        let (planner, plan) = (Planner::new(&orders, now), Plan::default());
+        let mut world = Self {
+            config,
+            orders,
+            plan,
+            now,
+            planner,
+            offered: 0.0,
+            quirks: BTreeMap::new(),
+            nodes,
+            stuck: vec![],
+            said: vec![],
+        };
+        world.run(0.4);
+        world
+    }
+
+    fn quirk(&mut self, instance: &str) -> &mut Quirk {
+        self.quirks.entry(instance.to_owned()).or_default()
+    }
+
+    fn order(&mut self, order: Order) {
+        self.orders = self.orders.with(&self.config, &order).unwrap().0;
+    }
+
+    fn hold(&mut self, function: &str, count: Option<usize>) {
+        self.order(Order::Hold(function.into(), count));
+        self.run(0.4);
+    }
+
+    fn share(&self, instance: &str) -> f64 {
+        let weight =
+            self.plan.chains.values().flat_map(|chain| &chain.splits).find_map(|split| split.get(instance));
+        f64::from(weight.copied().unwrap_or(0)) / f64::from(WHOLE)
+    }
+
+    fn state(&self, name: &InstanceName, function: &FunctionName) -> InstanceState {
+        let quirk = self.quirks.get(name.as_str()).cloned().unwrap_or_default();
+        let short = self.offered * self.share(name.as_str());
+        let (offered, limit) = (short + quirk.pinned.0, quirk.limit.unwrap_or(0.2));
+        let mut load = Load { offered, ..Load::default() };
+        if function.as_str() == "inspect" {
+            let carried = offered.min(limit * SPEED * quirk.starved.unwrap_or(1.0));
+            let demand = [offered / SPEED / limit, quirk.memory, 0.0];
+            load = Load { demand, lost: offered - carried, cpu: Some((carried / SPEED, limit)), ..load };
+        }
+        let flows = (short / 10.0) as u64 + quirk.pinned.1;
+        let usage = Usage { window: load, recent: load, watched: Duration::MAX, flows, backlog: 0.0 };
+        InstanceState {
+            health: quirk.health.unwrap_or(Health::Working),
+            usage: (!quirk.silent).then_some(usage),
+        }
+    }
+
+    fn run(&mut self, seconds: f64) {
+        for _ in 0..(seconds / TICK.as_secs_f64()).round() as u32 {
+            self.now += TICK;
+            for (_, node) in self
+                .nodes
+                .iter_mut()
+                .filter(|(name, node)| node.connected && !self.stuck.contains(&name.as_str()))
+            {
+                node.applied = self.plan.number;
+            }
+            let snapshot = Snapshot {
+                nodes: self.nodes.clone(),
+                instances: self
+                    .plan
+                    .instances
+                    .iter()
+                    .map(|(name, one)| (name.clone(), self.state(name, &one.function)))
+                    .collect(),
+                arrivals: self.config.chains.iter().map(|chain| (chain.name.clone(), self.offered)).collect(),
+            };
+            let inputs =
+                Inputs { config: &self.config, orders: &self.orders, snapshot: &snapshot, now: self.now };
+            let round = self.planner.plan(inputs, &self.plan);
+            let reasons = round.plan.iter().flat_map(|plan| &plan.reasons).chain(&round.remarks);
+            self.said.extend(reasons.map(|reason| format!("{} {}", reason.subject, reason.text)));
+            if let Some(plan) = round.plan {
+                check(&self.config, &self.orders, &self.plan, &plan).unwrap();
+                self.plan = plan;
+            }
+        }
+    }
+
+    /// The instances of `inspect`, as "name node phase".
+    fn inspectors(&self) -> Vec<String> {
+        let instances = self.plan.instances.iter().filter(|(name, _)| name.as_str().starts_with("inspect"));
+        instances.map(|(name, instance)| format!("{name} {} {}", instance.node, instance.phase)).collect()
+    }
+
+    fn said(&self, words: &str) -> Vec<&str> {
+        self.said.iter().filter(|line| line.contains(words)).map(String::as_str).collect()
+    }
+}
+
+#[test]
+fn planning_again_changes_nothing() {
+    for routing in crate::policy::names().routing {
+        let mut world = World::started(&format!("min = 3\n[policy]\nrouting = \"{routing}\""));
+        world.offered = 1.5 * ONE;
+        world.run(10.0);
+        let settled = world.plan.number;
+        world.run(30.0);
+        assert_eq!(world.plan.number, settled, "{routing}");
+        assert!((world.share("inspect-2") - 1.0 / 3.0).abs() < 0.02, "{routing}: {:?}", world.plan.chains);
+    }
+}
+
+#[test]
+fn an_overload_grows_straight_to_the_number_needed_and_a_calm_shrinks_back() {
+    let mut world = World::started("");
+    world.offered = 3.0 * ONE;
+    world.run(10.0);
+    assert_eq!(
+        world.inspectors(),
+        ["inspect-1 a ready", "inspect-2 b ready", "inspect-3 a ready", "inspect-4 b ready"]
+    );
+    assert_eq!(world.said("inspect grows").len(), 2, "once to its minimum and once for the load");
+
+    world.offered = 0.5 * ONE;
+    world.run(2.8);
+    assert_eq!(world.said("shrinks"), [""; 0]);
+    world.run(2.0);
+    assert_eq!(world.inspectors().len(), 1);
+}
+
+#[test]
+fn a_function_shrinks_only_as_far_as_keeps_the_rest_under_warm() {
+    let mut world = World::started("");
+    world.hold("inspect", Some(4));
+    world.offered = 1.0 * ONE;
+    world.hold("inspect", None);
+    world.run(60.0);
+    assert_eq!(world.inspectors().len(), 2);
+    assert_eq!(world.said("shrinks").len(), 1);
+}
+
+#[test]
+fn rebalancing_comes_before_growth() {
+    for routing in ["least-loaded", "backpressure"] {
+        let mut world = World::started(&format!("min = 2\n[policy]\nrouting = \"{routing}\""));
+        world.offered = 1.0 * ONE;
+        world.run(2.0);
+        world.quirk("inspect-1").pinned = (0.5 * ONE, 10);
+        world.run(60.0);
+        assert_eq!(world.said("rebalanced first").len(), 1, "{routing}");
+        assert_eq!(world.inspectors().len(), 2, "{routing}");
+        assert!(world.share("inspect-1") < 0.4, "{routing}");
+    }
+}
+
+#[test]
+fn nothing_shrinks_while_an_instance_is_unknown() {
+    let mut world = World::started("");
+    world.hold("inspect", Some(3));
+    world.quirk("inspect-2").silent = true;
+    world.hold("inspect", None);
+    world.run(60.0);
+    assert_eq!(world.inspectors().len(), 3);
+}
+
+#[test]
+fn one_heavy_pinned_flow_adds_one_spare_and_no_more() {
+    let mut world = World::started("");
+    world.quirk("inspect-1").pinned = (4.0 * ONE, 1);
+    world.run(60.0);
+    assert_eq!(world.inspectors().len(), 2);
+    assert_eq!(world.said("would not help").len(), 1);
+}
+
+#[test]
+fn growth_that_does_not_relieve_memory_stops() {
+    let mut world = World::started("");
+    (1..=6).for_each(|serial| world.quirk(&format!("inspect-{serial}")).memory = 0.95);
+    world.offered = 0.1 * ONE;
+    world.run(60.0);
+    assert_eq!(world.inspectors().len(), 2);
+    assert_eq!(world.said("stops growing").len(), 1);
+}
+
+#[test]
+fn adaptive_routing_splits_by_capacity() {
+    for routing in ["backpressure", "least-loaded"] {
+        for load in [0.3, 1.0, 2.0] {
+            let mut world =
+                World::started(&format!("min = 2\n[policy]\nscaling = \"off\"\nrouting = \"{routing}\""));
+            world.quirk("inspect-2").limit = Some(0.2 / 3.0);
+            world.offered = load * ONE * 4.0 / 3.0;
+            world.run(15.0);
+            assert!(
+                (world.share("inspect-2") - 0.25).abs() < 0.025,
+                "{routing} at {load}: {}",
+                world.share("inspect-2")
+            );
+        }
+    }
+}
+
+#[test]
+fn real_drops_correct_a_wrong_capacity_estimate() {
+    let mut world = World::started("min = 2\n[policy]\nscaling = \"off\"");
+    world.quirk("inspect-2").starved = Some(0.25);
+    world.offered = 1.0 * ONE;
+    world.run(15.0);
+    assert!((0.2..0.28).contains(&world.share("inspect-2")), "{}", world.share("inspect-2"));
+}
+
+#[test]
+fn chains_that_share_functions_in_other_orders_load_them_evenly() {
+    let back =
+        "[chains.back]\nfrom = \"b:east\"\nto = \"a:west\"\nthrough = [\"nat\", \"inspect\", \"inspect\"]";
+    let mut config = config("min = 3");
+    let text = config.source.replace("chains.web = {", "chains.web = { priority = 1,") + "\n" + back;
+    config = Config::parse(&text, "test.toml", &crate::policy::names()).unwrap();
+    let mut world = World::started("");
+    (world.planner, world.config, world.offered) = (Planner::new(&world.orders, world.now), config, ONE);
+    world.run(10.0);
+    for instance in ["inspect-1", "inspect-2", "inspect-3"] {
+        let total: u16 = world
+            .plan
+            .chains
+            .values()
+            .flat_map(|chain| &chain.splits)
+            .filter_map(|split| split.get(instance))
+            .sum();
+        assert!(total.abs_diff(WHOLE) < WHOLE / 20, "{:?}", world.plan.chains);
+    }
+}
+
+#[test]
+fn a_new_instance_gets_flows_only_once_every_neighbour_knows_it() {
+    let mut world = World::started("");
+    world.stuck = vec!["a"];
+    world.hold("inspect", Some(2));
+    world.run(1.0);
+    assert_eq!((world.inspectors()[1].as_str(), world.share("inspect-2")), ("inspect-2 b starting", 0.0));
+    world.stuck.clear();
+    world.run(0.2);
+    assert!(world.share("inspect-2") > 0.4);
+}
+
+#[test]
+fn draining_waits_for_flows_up_to_its_deadline_and_can_be_called_off() {
+    let mut world = World::started("");
+    world.hold("inspect", Some(2));
+    (world.quirk("inspect-1").pinned, world.quirk("inspect-2").pinned) = ((0.0, 9), (0.0, 3));
+    world.hold("inspect", Some(1));
+    world.hold("inspect", Some(2));
+    assert_eq!(world.inspectors(), ["inspect-1 a ready", "inspect-2 b ready"]);
+    world.hold("inspect", Some(1));
+    world.run(4.4);
+    assert_eq!(world.inspectors(), ["inspect-1 a ready", "inspect-2 b draining"]);
+    world.run(0.6);
+    assert_eq!(world.said("3 open flows are released").len(), 1);
+}
+
+#[test]
+fn each_nat_takes_its_own_address() {
+    let mut world = World::started("");
+    world.hold("nat", Some(3));
+    let addresses: Vec<String> =
+        world.plan.instances.values().flat_map(|one| &one.addresses).map(ToString::to_string).collect();
+    assert_eq!(addresses, ["198.18.9.1", "198.18.9.2", "198.18.9.3"]);
+}
+
+#[test]
+fn a_node_without_room_gets_no_instance_and_the_lack_is_said_once() {
+    let mut world = World::started("");
+    world.config.nodes.values_mut().for_each(|node| node.cpu = Some(chainweir_common::units::Cores(0.3)));
+    world.hold("inspect", Some(4));
+    world.run(5.0);
+    assert_eq!(world.inspectors().len(), 2);
+    assert_eq!(world.said("no node has the CPU").len(), 1);
+}
+
+#[test]
+fn a_drained_node_is_emptied_only_after_the_replacement_is_ready() {
+    let mut world = World::started("");
+    world.quirk("inspect-2").health = Some(Health::Starting);
+    world.order(Order::Drain("a".into(), true));
+    world.run(2.0);
+    assert_eq!(world.inspectors(), ["inspect-1 a ready", "inspect-2 b starting"]);
+    world.quirk("inspect-2").health = None;
+    world.run(2.0);
+    assert_eq!(world.inspectors(), ["inspect-2 b ready"]);
+}
+
+#[test]
+fn the_last_node_is_not_emptied() {
+    let mut world = World::started("");
+    world.order(Order::Drain("a".into(), true));
+    world.order(Order::Drain("b".into(), true));
+    world.run(10.0);
+    assert_eq!(world.inspectors(), ["inspect-1 a ready"]);
+    assert_eq!(world.said("inspect should have").len(), 1);
+}
+
+#[test]
+fn a_function_that_fails_everywhere_is_moved_ever_more_rarely() {
+    let mut world = World::started("on_failure = \"bypass\"");
+    (1..99).for_each(|serial| {
+        world.quirk(&format!("inspect-{serial}")).health = Some(Health::Failed("it exited".into()))
+    });
+    world.run(60.0);
+    assert_eq!(world.said("is replaced").len(), 4, "after 3, 6, 12 and 24 seconds");
+    assert_eq!(world.said("traffic bypasses it").len(), 1);
+}
+
+#[test]
+fn a_hot_stateless_instance_sheds_down_to_warm() {
+    let mut world = World::started("min = 2\nstateful = false");
+    world.quirk("inspect-1").pinned = (1.0 * ONE, 20);
+    world.run(0.4);
+    let shed = world.plan.instances["inspect-1"].shed.clone().unwrap();
+    assert!((shed.share - 0.2).abs() < 1e-6 && (shed.room["inspect-2"] - 0.8).abs() < 1e-6, "{shed:?}");
+}

@@ -1,0 +1,78 @@
+//! Keeps the plan in step with the configuration, which may differ from the one that it was made for.
+
+use std::collections::BTreeSet;
+
+use chainweir_common::config::{Config, Function};
+use chainweir_common::function::Work;
+use chainweir_common::names::InstanceName;
+use chainweir_common::plan::{ChainPlan, Instance, Origin, Split};
+use chainweir_common::traffic::Family;
+
+use super::{Draft, place};
+
+pub(super) fn follow_config(draft: &mut Draft<'_>) {
+    let config = draft.inputs.config;
+    let stale = draft.plan.instances.iter().filter(|(_, instance)| !still_allowed(config, instance));
+    for name in stale.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+        draft.remove(&name, "is removed, as the configuration no longer has it");
+    }
+
+    let names: BTreeSet<_> = config.chains.iter().map(|chain| &chain.name).collect();
+    draft.plan.chains.retain(|name, _| names.contains(name));
+    let taken: BTreeSet<u16> = draft.plan.chains.values().map(|chain| chain.number).collect();
+    let mut free = (0..).filter(|number| !taken.contains(number));
+    for chain in &config.chains {
+        let new = || ChainPlan { number: free.next().unwrap_or_default(), splits: Vec::new() };
+        draft
+            .plan
+            .chains
+            .entry(chain.name.clone())
+            .or_insert_with(new)
+            .splits
+            .resize(chain.through.len(), Split::new());
+    }
+}
+
+fn still_allowed(config: &Config, instance: &Instance) -> bool {
+    let Some(function) = config.functions.get(&instance.function) else { return false };
+    let fits = match (instance.origin, &function.work) {
+        (Origin::Bypass, _) => function.bypass,
+        (Origin::Attached(index), Work::Attached(_, machines)) => {
+            machines.get(index).is_some_and(|machine| machine.node == instance.node)
+        }
+        (Origin::Attached(_), _) | (Origin::Placed, Work::Attached(..)) => false,
+        (Origin::Placed, _) => {
+            has_its_addresses(function, instance)
+                && (function.nodes.is_empty() || function.nodes.contains(&instance.node))
+        }
+    };
+    fits && !function.lanes.is_empty() && config.nodes.contains_key(&instance.node)
+}
+
+fn has_its_addresses(function: &Function, instance: &Instance) -> bool {
+    let pool = if let Work::Nat(pool) = &function.work { &pool[..] } else { &[] };
+    pool.len() == instance.addresses.len()
+        && instance
+            .addresses
+            .iter()
+            .all(|address| Family::of(*address).select(pool).iter().any(|prefix| prefix.contains(address)))
+}
+
+/// A function that may be bypassed gets a forwarder at the entry of its first chain, which is up
+/// whenever that chain is. Nodes use it by themselves when they find no healthy instance.
+pub(super) fn keep_bypasses(draft: &mut Draft<'_>) {
+    let config = draft.inputs.config;
+    for (name, function) in config.functions.iter().filter(|(_, function)| function.bypass) {
+        let Some(chain) = config.chains.iter().find(|chain| chain.through.contains(name)) else { continue };
+        let bypass = InstanceName::bypass(name);
+        if !draft.plan.instances.contains_key(&bypass) {
+            let instance = place::starting(draft, name, &chain.ends[0].node, Origin::Bypass);
+            draft.plan.instances.insert(bypass.clone(), instance);
+            draft
+                .say(bypass, format!("stands by on {}, to pass traffic if {name} fails", chain.ends[0].node));
+        }
+        if crate::status::is_bypassed(&draft.plan, name, function) {
+            draft.notes.insert(name.clone(), "has no healthy instance, so traffic bypasses it".to_owned());
+        }
+    }
+}

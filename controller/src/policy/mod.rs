@@ -1,0 +1,171 @@
+//! The three kinds of policy. Each algorithm is one implementation, listed here under its name.
+
+mod backpressure;
+mod burdens;
+mod capacity;
+mod damping;
+mod even;
+mod least_loaded;
+mod spread;
+mod threshold;
+
+use std::collections::BTreeMap;
+
+use chainweir_common::config::{Config, Function, Policies};
+use chainweir_common::names::{FunctionName, InstanceName, NodeName};
+use chainweir_common::plan::Moment;
+use chainweir_common::slice::Step;
+
+pub use self::capacity::capacities;
+use crate::snapshot::{Snapshot, Usage};
+
+/// How are flows split at each hop?
+pub trait Routing: Send {
+    /// For each chain step, a weight for each of its function's ready instances, in their order.
+    fn weights(&mut self, view: &RoutingView<'_>) -> Weights;
+
+    /// Whether it steers new flows away from a hot instance.
+    fn rebalances(&self) -> bool {
+        true
+    }
+}
+
+/// How many instances?
+pub trait Scaling: Send {
+    fn decide(&mut self, view: &ScalingView<'_>) -> Verdict;
+}
+
+/// On which nodes?
+pub trait Placement: Send {
+    /// The index of the best of `candidates` for a new instance. There is at least one.
+    fn choose(&mut self, candidates: &[Candidate<'_>]) -> usize;
+}
+
+pub type Weights = BTreeMap<Step, Vec<f64>>;
+
+/// A ready instance.
+#[derive(Clone, Copy, Debug)]
+pub struct Member<'a> {
+    pub name: &'a InstanceName,
+    pub usage: Option<&'a Usage>,
+}
+
+pub struct RoutingView<'a> {
+    pub now: Moment,
+    pub config: &'a Config,
+    pub snapshot: &'a Snapshot,
+    /// The functions that have ready instances.
+    pub ready: BTreeMap<&'a FunctionName, Vec<Member<'a>>>,
+}
+
+impl RoutingView<'_> {
+    /// Gives every step of a function the same weights.
+    fn by_function(&self, weigh: impl Fn(&Function, &[Member<'_>]) -> Vec<f64>) -> Weights {
+        let mut all = Weights::new();
+        for (name, members) in &self.ready {
+            let function = &self.config.functions[*name];
+            let weights = weigh(function, members);
+            all.extend(function.lanes.iter().map(|step| (step.clone(), weights.clone())));
+        }
+        all
+    }
+}
+
+pub struct ScalingView<'a> {
+    pub now: Moment,
+    pub name: &'a FunctionName,
+    pub function: &'a Function,
+    pub ready: &'a [Member<'a>],
+    /// The instances that are not retiring: starting and failed ones too.
+    pub count: usize,
+    pub some_starting: bool,
+    /// Whether load can be shifted among the instances there are.
+    pub can_rebalance: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Keep,
+    /// Keep the count although something is amiss. The words follow the function's name. They hold no figure that drifts, as each
+    /// change of them is an event.
+    Wait(String),
+    Resize(usize, String),
+}
+
+/// A node with room for a new instance.
+pub struct Candidate<'a> {
+    pub node: &'a NodeName,
+    /// Its instances of the same function.
+    pub siblings: usize,
+    /// All its instances.
+    pub instances: usize,
+}
+
+struct Off;
+
+impl Scaling for Off {
+    fn decide(&mut self, _: &ScalingView<'_>) -> Verdict {
+        Verdict::Keep
+    }
+}
+
+type Catalogue<P> = [(&'static str, fn() -> Box<P>)];
+
+const ROUTING: &Catalogue<dyn Routing> = &[
+    ("even", || Box::new(even::Even)),
+    ("least-loaded", || Box::<least_loaded::LeastLoaded>::default()),
+    ("backpressure", || Box::<backpressure::Backpressure>::default()),
+];
+const SCALING: &Catalogue<dyn Scaling> =
+    &[("off", || Box::new(Off)), ("threshold", || Box::<threshold::Threshold>::default())];
+const PLACEMENT: &Catalogue<dyn Placement> = &[("spread", || Box::new(spread::Spread))];
+
+/// The name of every policy.
+pub fn names() -> Policies<Vec<&'static str>> {
+    fn of<P: ?Sized>(catalogue: &Catalogue<P>) -> Vec<&'static str> {
+        catalogue.iter().map(|(name, _)| *name).collect()
+    }
+    Policies { routing: of(ROUTING), scaling: of(SCALING), placement: of(PLACEMENT) }
+}
+
+/// The policies in force, with their state.
+pub struct Active {
+    names: Policies<String>,
+    pub routing: Box<dyn Routing>,
+    pub scaling: Box<dyn Scaling>,
+    pub placement: Box<dyn Placement>,
+}
+
+fn build<P: ?Sized>(catalogue: &Catalogue<P>, name: &str) -> Box<P> {
+    let (_, make) = catalogue
+        .iter()
+        .find(|(known, _)| *known == name)
+        .expect("policy names are checked when they are set");
+    make()
+}
+
+impl Active {
+    pub fn new(names: &Policies<String>) -> Self {
+        Self {
+            names: names.clone(),
+            routing: build(ROUTING, &names.routing),
+            scaling: build(SCALING, &names.scaling),
+            placement: build(PLACEMENT, &names.placement),
+        }
+    }
+
+    /// Replaces the policies whose names differ, and tells whether routing is among them.
+    pub fn switch(&mut self, names: &Policies<String>) -> bool {
+        let before = std::mem::replace(&mut self.names, names.clone());
+        if before.routing != names.routing {
+            self.routing = build(ROUTING, &names.routing);
+        }
+        if before.scaling != names.scaling {
+            self.scaling = build(SCALING, &names.scaling);
+        }
+        if before.placement != names.placement {
+            self.placement = build(PLACEMENT, &names.placement);
+        }
+        before.routing != names.routing
+    }
+}

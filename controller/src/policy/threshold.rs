@@ -1,0 +1,178 @@
+//! Scaling `threshold`: rebalance first, then go straight to the number of instances needed.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use chainweir_algorithms::thresholds::{Levels, State, assess, instances_needed, total};
+use chainweir_common::names::{FunctionName, InstanceName};
+use chainweir_common::plan::Moment;
+use chainweir_common::units::{PerResource, Resource};
+
+use super::{Scaling, ScalingView, Verdict};
+use crate::snapshot::Usage;
+
+/// The least time in which a change of splits shows in the measurements.
+const REBALANCING: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Threshold(BTreeMap<FunctionName, Watch>);
+
+/// What is remembered of one function.
+#[derive(Default)]
+struct Watch {
+    members: Vec<InstanceName>,
+    members_since: Moment,
+    /// When the hottest share last fell during this overload, and to what.
+    hot_since: Option<(Moment, f64)>,
+    calm_since: Option<Moment>,
+    /// The hottest share and the offered packet rate when it last grew, while that overload lasts.
+    grew_at: Option<(f64, f64)>,
+}
+
+/// The instances that have been watched for a whole window.
+struct Known<'a> {
+    names: Vec<&'a InstanceName>,
+    usages: Vec<&'a Usage>,
+    window: Vec<PerResource<f64>>,
+    recent: Vec<PerResource<f64>>,
+    levels: PerResource<Levels>,
+}
+
+impl<'a> Known<'a> {
+    fn of(view: &ScalingView<'a>) -> Self {
+        let thresholds = view.function.thresholds;
+        let watched = view.ready.iter().filter_map(|member| Some((member.name, member.usage?)));
+        let (names, usages): (Vec<_>, Vec<&Usage>) =
+            watched.filter(|(_, usage)| usage.watched >= thresholds.window).unzip();
+        Self {
+            names,
+            window: usages.iter().map(|usage| usage.window.demand).collect(),
+            recent: usages.iter().map(|usage| usage.recent.demand).collect(),
+            usages,
+            levels: thresholds.levels.map(|levels| Levels {
+                hot: levels.hot,
+                warm: levels.warm,
+                cold: levels.cold,
+            }),
+        }
+    }
+
+    /// The window's mean lags a step in the load, so the recent load counts too.
+    fn needed(&self) -> usize {
+        instances_needed(&self.window, &self.levels).max(instances_needed(&self.recent, &self.levels))
+    }
+}
+
+impl Scaling for Threshold {
+    fn decide(&mut self, view: &ScalingView<'_>) -> Verdict {
+        let watch = self.0.entry(view.name.clone()).or_default();
+        if !view.ready.iter().map(|member| member.name).eq(&watch.members) {
+            let members = view.ready.iter().map(|member| member.name.clone()).collect();
+            *watch = Watch { members, members_since: view.now, grew_at: watch.grew_at, ..Watch::default() };
+        }
+        // Until a window has passed, the means still hold the time before the last change.
+        if view.some_starting
+            || view.now.saturating_sub(watch.members_since) < view.function.thresholds.window
+        {
+            return Verdict::Keep;
+        }
+        let known = Known::of(view);
+        match assess(&known.window, &known.levels) {
+            State::Overloaded { instance, resource } => {
+                watch.calm_since = None;
+                watch.overloaded(view, &known, instance, resource)
+            }
+            State::Underloaded if known.names.len() == view.count => {
+                (watch.hot_since, watch.grew_at) = (None, None);
+                watch.underloaded(view, &known)
+            }
+            State::Underloaded | State::Normal => {
+                (watch.hot_since, watch.calm_since, watch.grew_at) = (None, None, None);
+                Verdict::Keep
+            }
+        }
+    }
+}
+
+impl Watch {
+    fn overloaded(
+        &mut self,
+        view: &ScalingView<'_>,
+        known: &Known<'_>,
+        hottest: usize,
+        resource: usize,
+    ) -> Verdict {
+        let (name, kind, levels) = (known.names[hottest], Resource::ALL[resource], known.levels[resource]);
+        let share = known.recent[hottest][resource];
+        if share <= levels.warm {
+            // It has cooled, and only the window remembers.
+            self.hot_since = None;
+            return Verdict::Keep;
+        }
+        // Rebalancing gets its time anew for as long as it makes progress.
+        self.hot_since.take_if(|(_, then)| share < *then - 0.02);
+        let hot_for = view.now.saturating_sub(self.hot_since.get_or_insert((view.now, share)).0);
+        let fits = total(&known.recent, resource) < levels.hot * known.names.len() as f64;
+        if fits && view.can_rebalance && hot_for < view.function.thresholds.window.max(REBALANCING) {
+            return Verdict::Wait(format!(
+                "has an instance that is hot on {kind} while others have room, so it is rebalanced first"
+            ));
+        }
+
+        let offered: f64 = known.usages.iter().map(|usage| usage.recent.offered).sum();
+        let idle = |usage: &&Usage| {
+            usage.recent.demand[resource] <= levels.cold
+                && 3.0 * usage.recent.offered < known.usages[hottest].recent.offered
+        };
+        if known.usages.iter().any(idle) {
+            return Verdict::Wait(format!(
+                "is hot on {kind} from flows pinned to {name} while another instance idles, so more instances would not help"
+            ));
+        }
+        if self
+            .grew_at
+            .is_some_and(|(then, offered_then)| share > 0.95 * then && offered <= 1.1 * offered_then)
+        {
+            return Verdict::Wait(format!(
+                "is hot on {kind}, but the last growth did not lower that, so it stops growing"
+            ));
+        }
+        if view.count >= view.function.max {
+            return Verdict::Wait(format!("is hot on {kind}, but is at its `max` of {}", view.function.max));
+        }
+        // A flow cannot be divided, so one instance for each and one for newcomers is all that can be used.
+        let flows = known.usages.iter().fold(0_usize, |sum, usage| sum.saturating_add(usage.flows as usize));
+        let usable = flows.saturating_add(1);
+        let unknown = view.count - known.names.len();
+        let count =
+            known.needed().min(usable).saturating_add(unknown).clamp(view.count + 1, view.function.max);
+        self.grew_at = Some((share, offered));
+        Verdict::Resize(
+            count,
+            format!(
+                "{name} is offered {:.0}% of its {kind} allowance (hot is {:.0}%)",
+                100.0 * share,
+                100.0 * levels.hot
+            ),
+        )
+    }
+
+    fn underloaded(&mut self, view: &ScalingView<'_>, known: &Known<'_>) -> Verdict {
+        let calm = view.function.thresholds.calm;
+        let count = known.needed().max(view.function.min);
+        if view.now.saturating_sub(*self.calm_since.get_or_insert(view.now)) < calm || count >= view.count {
+            return Verdict::Keep;
+        }
+        let mean = |resource: &usize| total(&known.window, *resource) / known.names.len() as f64;
+        let busiest = (0..Resource::ALL.len()).max_by(|a, b| mean(a).total_cmp(&mean(b))).unwrap_or(0);
+        Verdict::Resize(
+            count,
+            format!(
+                "it has been underloaded for {calm:?}, with {} at {:.0}% on average (cold is {:.0}%)",
+                Resource::ALL[busiest],
+                100.0 * mean(&busiest),
+                100.0 * known.levels[busiest].cold
+            ),
+        )
+    }
+}

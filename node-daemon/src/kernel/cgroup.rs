@@ -1,0 +1,287 @@
+//! Limits, measures and ends an instance's processes through its cgroup.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use chainweir_common::units::{Bytes, Cores};
+
+use super::cgroup_mounts::{CONTROLLERS, Hierarchy};
+use super::process::Process;
+use super::procfs::field;
+
+/// On v2 a cgroup cannot both hold processes and give limits to its children. The processes move here.
+const LEAF: &str = "chainweir-daemons";
+const CURE: &str =
+    "start chainweir with `systemd-run --scope -p Delegate=yes`, or from a unit with Delegate=yes";
+
+/// A cgroup's path in the hierarchy of each of [`CONTROLLERS`].
+pub type Paths = [PathBuf; 3];
+
+/// A cgroup, which on v1 is a folder in each of several hierarchies.
+#[derive(Clone, Debug)]
+pub struct Cgroup {
+    hierarchies: [Hierarchy; 3],
+    pub paths: Paths,
+}
+
+/// What a cgroup has used, and may use.
+pub struct Usage {
+    pub cpu: Duration,
+    pub cpu_limit: Option<Cores>,
+    pub memory: Bytes,
+}
+
+impl Cgroup {
+    /// The one that this process was started in.
+    pub fn own() -> Result<Self> {
+        let [cpu, accounts, memory] = CONTROLLERS.map(Hierarchy::of);
+        let hierarchies = [cpu?, accounts?, memory?];
+        let above_leaf = |own: &Path| own.parent().filter(|_| own.ends_with(LEAF)).unwrap_or(own).to_owned();
+        Ok(Self { paths: hierarchies.each_ref().map(|hierarchy| above_leaf(&hierarchy.own)), hierarchies })
+    }
+
+    /// Another one on this machine.
+    pub fn at(&self, paths: Paths) -> Self {
+        Self { hierarchies: self.hierarchies.clone(), paths }
+    }
+
+    pub fn child(&self, name: &str) -> Self {
+        self.at(self.paths.each_ref().map(|path| path.join(name)))
+    }
+
+    fn parent(&self) -> Self {
+        self.at(self.paths.each_ref().map(|path| path.parent().unwrap_or(path).to_owned()))
+    }
+
+    pub fn exists(&self) -> bool {
+        self.folders().iter().any(|folder| folder.exists())
+    }
+
+    pub fn version(&self) -> &'static str {
+        if self.unified().is_some() { "v2" } else { "v1" }
+    }
+
+    fn folder(&self, controller: usize) -> PathBuf {
+        self.hierarchies[controller].folder(&self.paths[controller])
+    }
+
+    fn folders(&self) -> BTreeSet<PathBuf> {
+        // Controllers that share a hierarchy may be reached through different private mounts.
+        let shares_earlier = |index: usize| {
+            (0..index).any(|other| self.hierarchies[other].unified && self.hierarchies[index].unified)
+        };
+        (0..CONTROLLERS.len())
+            .filter(|index| !shares_earlier(*index))
+            .map(|index| self.folder(index))
+            .collect()
+    }
+
+    /// Its folder on v2, with the controllers that are there.
+    fn unified(&self) -> Option<(PathBuf, Vec<&'static str>)> {
+        let on_v2: Vec<usize> = [0, 2].into_iter().filter(|index| self.hierarchies[*index].unified).collect();
+        Some((self.folder(*on_v2.first()?), on_v2.iter().map(|index| CONTROLLERS[*index]).collect()))
+    }
+
+    /// Checks, without changing anything, that this cgroup could have children with limits.
+    pub fn check_usable(&self) -> Result<()> {
+        if let Some((folder, needed)) = self.unified() {
+            let offered = fs::read_to_string(folder.join("cgroup.controllers")).unwrap_or_default();
+            if let Some(missing) =
+                needed.iter().find(|name| !offered.split_whitespace().any(|one| one == **name))
+            {
+                bail!("the cgroup {} has no {missing} controller; {CURE}", self.paths[0].display());
+            }
+        }
+        for folder in self.folders() {
+            nix::unistd::access(&folder, nix::unistd::AccessFlags::W_OK).map_err(|error| {
+                anyhow::anyhow!(
+                    "cannot make cgroups in {}: {error}; run as root, with the cgroups mounted writable",
+                    folder.display()
+                )
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Whether this process would have to move others to give its children limits, or could not at all.
+    pub fn is_cramped(&self) -> bool {
+        let is_root = |folder: &Path| !folder.join("cgroup.type").exists();
+        self.unified().is_some_and(|(folder, _)| !is_root(&folder) && members(&folder).len() > 1)
+            || self.check_usable().is_err()
+    }
+
+    /// Makes it if need be, ready to take limits.
+    pub fn create(&self) -> Result<()> {
+        if let Some((parent, needed)) = self.parent().unified() {
+            delegate(&parent, &needed)
+                .with_context(|| format!("cannot enable limits beneath {}; {CURE}", parent.display()))?;
+        }
+        for folder in self.folders() {
+            make_folder(&folder).with_context(|| format!("cannot make the cgroup {}", folder.display()))?;
+        }
+        Ok(())
+    }
+
+    pub fn limit(&self, cpu: Cores, memory: Bytes) -> Result<()> {
+        // A short period keeps the pauses of a throttled function short. The kernel's least quota is 1 ms.
+        let period = (1000.0 / cpu.0).ceil().max(20_000.0);
+        let quota = (period * cpu.0).round().max(1000.0);
+        let write = |controller: usize, file: &str, value: String| {
+            let path = self.folder(controller).join(file);
+            fs::write(&path, &value).with_context(|| format!("cannot set {} to {value}", path.display()))
+        };
+        if self.hierarchies[0].unified {
+            write(0, "cpu.max", format!("{quota} {period}"))?;
+        } else {
+            write(0, "cpu.cfs_period_us", period.to_string())?;
+            match write(0, "cpu.cfs_quota_us", quota.to_string()) {
+                // v1 refuses a quota above that of a parent, whose own then binds.
+                Err(error)
+                    if error
+                        .downcast_ref::<io::Error>()
+                        .is_some_and(|error| error.kind() == io::ErrorKind::InvalidInput) => {}
+                outcome => outcome?,
+            }
+        }
+        let (file, swap_file, swap) = match self.hierarchies[2].unified {
+            true => ("memory.max", "memory.swap.max", 0),
+            false => ("memory.limit_in_bytes", "memory.memsw.limit_in_bytes", memory.0),
+        };
+        write(2, file, memory.0.to_string())?;
+        if self.folder(2).join(swap_file).exists() {
+            write(2, swap_file, swap.to_string())?;
+        }
+        Ok(())
+    }
+
+    /// The files to which a process writes "0" to join it.
+    pub fn entrances(&self) -> io::Result<Vec<File>> {
+        self.folders()
+            .iter()
+            .map(|folder| File::options().write(true).open(folder.join("cgroup.procs")))
+            .collect()
+    }
+
+    pub fn usage(&self) -> Option<Usage> {
+        let read =
+            |controller: usize, file: &str| fs::read_to_string(self.folder(controller).join(file)).ok();
+        let number = |controller: usize, file: &str| read(controller, file)?.trim().parse::<u64>().ok();
+        let cpu = match self.hierarchies[1].unified {
+            true => Duration::from_micros(field(&read(1, "cpu.stat")?, "usage_usec")?),
+            false => Duration::from_nanos(number(1, "cpuacct.usage")?),
+        };
+        let quota = match self.hierarchies[0].unified {
+            true => read(0, "cpu.max").and_then(|text| {
+                let (quota, period) = text.trim().split_once(' ')?;
+                quota.parse().ok().zip(period.parse().ok())
+            }),
+            false => number(0, "cpu.cfs_quota_us").zip(number(0, "cpu.cfs_period_us")),
+        };
+        let (total, cache) = match self.hierarchies[2].unified {
+            true => ("memory.current", "inactive_file"),
+            false => ("memory.usage_in_bytes", "total_inactive_file"),
+        };
+        let memory = Bytes(number(2, total)?.saturating_sub(field(&read(2, "memory.stat")?, cache)?));
+        Some(Usage {
+            cpu,
+            cpu_limit: quota.map(|(quota, period): (u64, u64)| Cores(quota as f64 / period as f64)),
+            memory,
+        })
+    }
+
+    /// Whether the kernel has killed one of its processes for passing the memory limit.
+    pub fn ran_out_of_memory(&self) -> bool {
+        let file = if self.hierarchies[2].unified { "memory.events" } else { "memory.oom_control" };
+        fs::read_to_string(self.folder(2).join(file))
+            .is_ok_and(|text| field(&text, "oom_kill").is_some_and(|kills| kills > 0))
+    }
+
+    pub fn members(&self) -> BTreeSet<u32> {
+        self.folders().iter().flat_map(|folder| members(folder)).collect()
+    }
+
+    pub fn children(&self) -> BTreeSet<String> {
+        self.folders().iter().flat_map(|folder| children(folder)).collect()
+    }
+
+    /// Ends every process in it, however it detached itself, and removes it.
+    pub async fn destroy(&self) -> Result<()> {
+        for _ in 0..1000 {
+            // Held by descriptor and then seen again, a process cannot be a stranger that took over the id.
+            let held: Vec<Process> =
+                self.members().into_iter().filter_map(|pid| Process::open(pid).ok()).collect();
+            let members = self.members();
+            held.iter().filter(|process| members.contains(&process.id)).for_each(Process::kill);
+            if !members.is_empty() {
+                // A throttled process would have to wait for its turn to die.
+                let _ = fs::write(self.folder(0).join("cpu.max"), "max")
+                    .or_else(|_| fs::write(self.folder(0).join("cpu.cfs_quota_us"), "-1"));
+            }
+            if self.folders().iter().all(|folder| fs::remove_dir(folder).is_ok() || !folder.exists()) {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        bail!("cannot remove the cgroup {}, as its processes do not end", self.paths[0].display())
+    }
+
+    /// Undoes on v2 what [`Self::create`] did to the parent, once no other child needs it.
+    pub fn restore_parent(&self) {
+        if let Some((parent, needed)) = self.parent().unified()
+            && children(&parent) == [LEAF]
+            && fs::write(parent.join("cgroup.subtree_control"), switches('-', &needed)).is_ok()
+        {
+            move_members(&parent.join(LEAF), &parent);
+            let _ = fs::remove_dir(parent.join(LEAF));
+        }
+    }
+}
+
+fn members(folder: &Path) -> Vec<u32> {
+    let text = fs::read_to_string(folder.join("cgroup.procs")).unwrap_or_default();
+    text.lines().filter_map(|line| line.parse().ok()).filter(|pid| *pid != 0).collect()
+}
+
+fn children(folder: &Path) -> Vec<String> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries
+        .filter(|entry| entry.path().is_dir())
+        .filter_map(|entry| entry.file_name().into_string().ok())
+        .collect()
+}
+
+fn make_folder(folder: &Path) -> io::Result<()> {
+    fs::create_dir(folder)
+        .or_else(|error| if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+}
+
+fn move_members(from: &Path, to: &Path) {
+    for pid in members(from) {
+        // One that has just ended cannot be moved, and need not be.
+        let _ = fs::write(to.join("cgroup.procs"), pid.to_string());
+    }
+}
+
+fn switches(sign: char, controllers: &[&str]) -> String {
+    controllers.iter().map(|name| format!("{sign}{name} ")).collect()
+}
+
+/// Lets the children of a v2 cgroup have limits.
+fn delegate(folder: &Path, controllers: &[&str]) -> io::Result<()> {
+    let enable = || fs::write(folder.join("cgroup.subtree_control"), switches('+', controllers));
+    // Again and again, since its processes may fork while they are moved.
+    for _ in 0..20 {
+        match enable() {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                make_folder(&folder.join(LEAF))?;
+                move_members(folder, &folder.join(LEAF));
+            }
+            outcome => return outcome,
+        }
+    }
+    enable()
+}

@@ -1,0 +1,17 @@
+//! The calls into Linux. Nothing here decides anything, and all of the crate's `unsafe` is here.
+#![allow(unsafe_code)]
+
+pub mod cgroup;
+mod cgroup_mounts;
+pub mod conntrack;
+pub mod entries;
+pub mod links;
+pub mod namespace;
+mod netfilter;
+pub mod network;
+pub mod nftables;
+pub mod process;
+pub mod procfs;
+pub mod ruleset;
+pub mod shared_counters;
+pub mod sockets;

@@ -1,0 +1,146 @@
+//! Finds out, before anything is changed, whether this host can run a node, and says what is missing.
+
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use caps::{CapSet, Capability};
+use chainweir_common::config::Config;
+use chainweir_common::function::Work;
+use chainweir_common::hint::suggest;
+use chainweir_common::names::NodeName;
+use chainweir_common::traffic::Family;
+
+use crate::kernel::cgroup::Cgroup;
+use crate::kernel::entries::{Entries, Entry, Rule};
+use crate::kernel::links::Links;
+use crate::kernel::namespace::Namespace;
+use crate::kernel::network::Network;
+use crate::kernel::nftables;
+use crate::kernel::process::Process;
+use crate::program::BadInput;
+
+/// What is used of nftables: the feature, its modules, and a rule that needs it.
+const NFTABLES: [(&str, &str, &str); 6] = [
+    ("nftables", "nf_tables", "accept"),
+    ("conntrack with zones and marks", "nf_conntrack and nft_ct", "ct zone set 1 ct mark set ct mark | 1"),
+    ("random numbers in nftables", "nft_numgen", "numgen random mod 2 < 1"),
+    ("route lookups in nftables", "nft_fib_inet", "fib daddr type local"),
+    ("rate limits in nftables", "nft_limit", "limit rate over 1 bytes/second"),
+    ("rejects in nftables", "nft_reject_inet", "udp dport 1 reject"),
+];
+
+/// Fails with the first thing that keeps this host from running a node, and its cure.
+/// Call it before changing anything, since it may start the program again.
+pub async fn check_host() -> Result<()> {
+    check_privileges()?;
+    nftables::program()?;
+    let cgroup = Cgroup::own()?;
+    if cgroup.version() == "v2" && cgroup.is_cramped() {
+        restart_in_own_scope();
+    }
+    cgroup.check_usable()?;
+    check_kernel().await
+}
+
+/// A login session's cgroup is systemd's to manage, and often has no cpu controller. So the program
+/// starts again, as the same process, in a scope that is delegated to it. Returns if it cannot.
+fn restart_in_own_scope() {
+    const MARKER: &str = "CHAINWEIR_HAS_SCOPE";
+    let scope = || {
+        let mut command = Command::new("systemd-run");
+        command
+            .args([
+                "--scope",
+                "--quiet",
+                "--collect",
+                "--description=chainweir",
+                "--property=Delegate=yes",
+                "--",
+            ])
+            .env(MARKER, "1");
+        command
+    };
+    if std::env::var_os(MARKER).is_none()
+        && Path::new("/run/systemd/system").exists()
+        && scope().arg("true").output().is_ok_and(|output| output.status.success())
+        && let Ok(program) = std::env::current_exe()
+    {
+        let _ = scope().arg(program).args(std::env::args_os().skip(1)).exec();
+    }
+}
+
+pub fn check_privileges() -> Result<()> {
+    let lacks =
+        |capability: &Capability| !caps::has_cap(None, CapSet::Effective, *capability).unwrap_or(false);
+    let needed = [Capability::CAP_NET_ADMIN, Capability::CAP_NET_RAW, Capability::CAP_SYS_ADMIN];
+    let missing: Vec<String> =
+        needed.into_iter().filter(lacks).map(|capability| capability.to_string()).collect();
+    if !missing.is_empty() {
+        bail!(
+            "this needs root, to manage namespaces and links, and it lacks {}; run it with sudo, or in a privileged container",
+            missing.join(", ")
+        );
+    }
+    Ok(())
+}
+
+/// Tries each feature in a namespace that ends with the check.
+pub async fn check_kernel() -> Result<()> {
+    let lacking = |feature: &str, cure: &str| format!("this kernel lacks {feature} ({cure})");
+    Process::open(std::process::id())
+        .with_context(|| lacking("process descriptors", "use Linux 5.10 or later"))?;
+    let namespace =
+        Namespace::fresh().with_context(|| lacking("network namespaces", "build it with CONFIG_NET_NS"))?;
+    let network = Network::open(namespace.clone())?;
+    let veth = network.add_veth(("a", [2, 0, 0, 0, 0, 1]), ("b", [2, 0, 0, 0, 0, 2]), &namespace);
+    veth.await.with_context(|| lacking("veth links", "load the module veth"))?;
+    let rule = Entries::from([Entry::Rule(Rule { mark: Some(1), ..Rule::new(Family::V4, 1, 1000) })]);
+    let routed = network.converge(&rule, &Links::new(), |_| true).await;
+    routed.with_context(|| lacking("policy routing", "build it with CONFIG_IP_MULTIPLE_TABLES"))?;
+
+    let script = |rules: &[&str]| {
+        format!(
+            "table inet t {{ chain c {{ type filter hook prerouting priority -300; {}; }}; }}\n",
+            rules.join("; ")
+        )
+    };
+    if nftables::run(&namespace, &script(&NFTABLES.map(|(_, _, rule)| rule))).await.is_err() {
+        for (feature, modules, rule) in NFTABLES {
+            nftables::run(&namespace, &script(&[rule]))
+                .await
+                .with_context(|| lacking(feature, &format!("load {modules}")))?;
+        }
+    }
+    Ok(())
+}
+
+/// Fails if `config` gives `node` an interface that this host does not have.
+pub async fn check_interfaces(config: &Config, node: &NodeName) -> Result<()> {
+    let links = Network::open(Namespace::current()?)?.links().await?;
+    let ends = config.chains.iter().flat_map(|chain| {
+        chain.ends.iter().map(move |end| (format!("chain `{}`", chain.name), &end.node, &end.interface))
+    });
+    let machines = config.functions.iter().flat_map(|(name, function)| {
+        let machines = if let Work::Attached(_, machines) = &function.work { &machines[..] } else { &[] };
+        machines.iter().flat_map(move |machine| {
+            machine
+                .ports
+                .iter()
+                .map(move |port| (format!("function `{name}`"), &machine.node, &port.interface))
+        })
+    });
+    match ends
+        .chain(machines)
+        .find(|(_, host, interface)| *host == node && !links.contains_key(interface.as_str()))
+    {
+        Some((user, _, interface)) => {
+            let hint = suggest(interface.as_str(), links.keys().map(String::as_str));
+            bail!(BadInput(format!(
+                "{user} uses `{interface}`, which is not an interface of this host; {hint}"
+            )))
+        }
+        None => Ok(()),
+    }
+}
