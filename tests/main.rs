@@ -1,1 +1,14 @@
-//! x
+//! Black-box tests: the built commands, on real namespaces and packets. They need root.
+
+mod attached;
+mod bad_input;
+mod builtins;
+mod control_loop;
+mod doctor;
+mod failures;
+mod flows;
+mod host;
+mod programs;
+mod restarts;
+mod rig;
+mod traffic;

@@ -33,6 +33,19 @@ pub struct NodePlan {
     pub sheds: BTreeMap<InstanceName, Shed>,
 }
 
+impl NodePlan {
+    /// Every instance along its chains, once for each step that it serves.
+    pub fn targets(&self) -> impl Iterator<Item = &Target> {
+        self.chains.iter().flat_map(|chain| &chain.stages).flat_map(|stage| &stage.targets)
+    }
+
+    /// The ends of its chains that are on `node`.
+    pub fn ends_on<'a>(&'a self, node: &'a NodeName) -> impl Iterator<Item = (&'a ChainSlice, Side)> {
+        let ends = self.chains.iter().flat_map(|chain| Side::ALL.map(|side| (chain, side)));
+        ends.filter(move |(chain, side)| chain.end(*side).node == *node)
+    }
+}
+
 /// All that is needed to build an instance. When it changes, the instance is built anew.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct InstanceSpec {

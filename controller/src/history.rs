@@ -52,6 +52,11 @@ pub fn recent(interval: Duration) -> Duration {
     interval.max(Duration::from_millis(500))
 }
 
+/// How long after a change the recent means are free of the time before it, queues included.
+pub fn settling(interval: Duration) -> Duration {
+    3 * recent(interval)
+}
+
 impl History<Counters> {
     pub fn record_counters(&mut self, taken: Duration, counters: Counters, keep: Duration) {
         self.record(taken, counters, keep, |before, now| {

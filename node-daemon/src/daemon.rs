@@ -158,8 +158,7 @@ impl Daemon {
     async fn audit(&mut self) {
         let Some(plan) = &self.plan else { return };
         let outcome = self.node.audit(plan).await;
-        let has_ends =
-            plan.chains.iter().flat_map(|chain| &chain.ends).any(|end| end.node == *self.node.name());
+        let has_ends = plan.ends_on(self.node.name()).next().is_some();
         if has_ends && (self.blockers.is_none() || matches!(outcome, Ok(true))) {
             self.blockers = Some(doctor::blockers(&self.node.host.network.namespace).await);
         }
@@ -181,10 +180,12 @@ impl Daemon {
         let HostCounters { pins, pin_limit, .. } = report.host;
         let full = (pin_limit > 0 && pins >= pin_limit / 10 * 9)
             .then(|| "the connection table is nearly full, and new flows will be dropped; raise net.netfilter.nf_conntrack_max".to_owned());
-        let ends = self.plan.iter().flat_map(|plan| &plan.chains).flat_map(|chain| &chain.ends);
-        let absent = ends.filter(|end| {
-            end.node == *self.node.name() && !self.node.surroundings.mtus.contains_key(end.interface.as_str())
-        });
+        let ends = self
+            .plan
+            .iter()
+            .flat_map(|plan| plan.ends_on(self.node.name()))
+            .map(|(chain, side)| chain.end(side));
+        let absent = ends.filter(|end| !self.node.surroundings.mtus.contains_key(end.interface.as_str()));
         let absent: std::collections::BTreeSet<_> =
             absent.map(|end| format!("this host has no interface {}", end.interface)).collect();
         let problems = self

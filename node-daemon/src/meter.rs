@@ -58,21 +58,20 @@ impl Meter {
         }
     }
 
-    /// Counting walks the whole table, so it gets a fiftieth of the time. An instance that drains is
-    /// removed on this count, so then it is never old.
+    /// Counting walks the whole table, so it gets a fiftieth of the time, or a tenth while an instance
+    /// drains. That instance is removed on a count of zero, so such a count is never old.
     fn count_flows(&mut self, node: &mut Node, plan: Option<&NodePlan>, pins: u64) {
-        let mut targets = plan
-            .into_iter()
-            .flat_map(|plan| &plan.chains)
-            .flat_map(|chain| &chain.stages)
-            .flat_map(|stage| &stage.targets);
-        let seems_drained = |name| {
-            node.instances.get(name).is_some_and(|instance| self.flows_of(instance, &node.topology) == 0)
+        let targets =
+            plan.into_iter().flat_map(NodePlan::targets).filter(|target| target.phase == Phase::Draining);
+        let draining = targets.filter_map(|target| node.instances.get(&target.instance));
+        let pause = match draining.map(|instance| self.flows_of(instance, &node.topology)).min() {
+            None => 50 * self.count_took,
+            Some(0) => Duration::ZERO,
+            Some(_) => 10 * self.count_took,
         };
-        let urgent = targets.any(|target| target.phase == Phase::Draining && seems_drained(&target.instance));
         if pins == 0 {
             self.flows.clear();
-        } else if node.is_steered() && (urgent || self.counted.elapsed() >= 50 * self.count_took) {
+        } else if node.is_steered() && self.counted.elapsed() >= pause {
             let start = cpu_time();
             match node.pins.sweep(&node.topology.live()) {
                 Ok(flows) => self.flows = flows,

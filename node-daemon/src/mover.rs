@@ -39,7 +39,7 @@ impl Mover {
         for (instance, shed) in plan.sheds.iter().filter(|(name, shed)| begun.get(*name) != Some(&shed.order))
         {
             let Some(spec) = plan.instances.get(instance) else { continue };
-            let targets = plan.chains.iter().flat_map(|chain| &chain.stages).flat_map(|stage| &stage.targets);
+            let targets = plan.targets();
             let others = targets
                 .filter(|target| target.instance != *instance && shed.room.contains_key(&target.instance));
             let departure = Departure {

@@ -17,10 +17,10 @@ use crate::output::Output;
 
 const CONFIGURATION: &str = include_str!("chainweir.toml");
 /// Offered loads, in what one instance of `inspect` can carry.
-const LIGHT: f64 = 0.15;
+const LIGHT: f64 = 0.05;
 const HEAVY: f64 = 2.2;
 /// Opened once before the overload, and once during it.
-const CONNECTIONS: usize = 50;
+const CONNECTIONS: usize = 25;
 
 pub async fn run(output: Output) -> Result<()> {
     chainweir_node::check_host().await?;
@@ -65,7 +65,7 @@ fn play(
     let capacity = load.saturate().delivered;
     ensure!(capacity > 0.0, "the chain carries no packets\n{}", lab.logs());
     output.progress(&format!(
-        "One instance of inspect, limited to a tenth of a core, carries {capacity:.0} packets/s here."
+        "One instance of inspect, limited to a fifth of a core, carries {capacity:.0} packets/s here."
     ));
     load.set_rate(LIGHT * capacity);
     lab.wait_for("the measurement to pass", |status| {
@@ -123,7 +123,7 @@ fn talk(lab: &Lab, connections: &mut Connections, more: &AtomicBool, done: &Atom
                 .context("cannot connect through the grown chain")?;
         }
         connections.still_echoing();
-        std::thread::sleep(Duration::from_millis(250));
+        std::thread::sleep(Duration::from_millis(700));
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ use chainweir_common::names::{FunctionName, InstanceName};
 use chainweir_common::plan::{Instance, Phase, Shed};
 
 use super::{Draft, Memory};
+use crate::history::settling;
 use crate::policy::capacities;
 use crate::snapshot::busy_levels;
 
@@ -25,13 +26,18 @@ pub(super) fn order(draft: &mut Draft<'_>, memory: &mut Memory) {
             .plan
             .instances_of(name)
             .all(|(_, instance)| draft.lagging(name, instance.since).next().is_none());
+        let changed = draft.plan.instances_of(name).map(|(_, instance)| instance.changed).max();
+        let measured =
+            changed.is_some_and(|changed| now.saturating_sub(changed) >= settling(config.interval));
         if paused || !settled {
             continue;
         }
         let mut room = room(draft, name, function);
         let instances: Vec<_> =
             draft.plan.instances_of(name).map(|(name, one)| (name.clone(), one.clone())).collect();
-        for (name, instance) in instances {
+        for (name, instance) in
+            instances.into_iter().filter(|(_, one)| measured || one.phase == Phase::Draining)
+        {
             let Some((shed, why)) = shed(draft, function, &name, &instance, &mut room) else { continue };
             draft.plan.instances.insert(name.clone(), Instance { shed: Some(shed), ..instance });
             draft.say(&name, why);

@@ -386,7 +386,7 @@ fn a_function_that_fails_everywhere_is_moved_ever_more_rarely() {
 fn a_hot_stateless_instance_sheds_down_to_warm() {
     let mut world = World::started("min = 2\nstateful = false");
     world.quirk("inspect-1").pinned = (1.0 * ONE, 20);
-    world.run(0.4);
+    world.run(2.0);
     let shed = world.plan.instances["inspect-1"].shed.clone().unwrap();
     assert!((shed.share - 0.2).abs() < 1e-6 && (shed.room["inspect-2"] - 0.8).abs() < 1e-6, "{shed:?}");
 }

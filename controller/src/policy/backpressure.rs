@@ -86,7 +86,7 @@ impl Shadow {
             let load = function.lanes.iter().map(|step| arrivals[&step.chain]).sum();
             let first = shadow.network.vms.len();
             let shares = normalise(&capacities(function, members));
-            shadow.add_instances(index, load, &shares, &burdens.of(members));
+            shadow.add_instances(index, load, &shares, &burdens.of(name));
             places.insert(name, (index, first..shadow.network.vms.len()));
         }
 

@@ -2,55 +2,86 @@
 //!
 //! They show that an instance's capacity was overestimated, or that pinned flows use it up. The extra
 //! work takes up its shadow capacity, so its share of new flows falls. It builds up for as long as the
-//! instance does worse than its siblings, and fades slowly, so that the estimate is tried again.
+//! instance does worse than its siblings, and fades, so that the estimate is tried again.
 
 use std::collections::BTreeMap;
 
-use chainweir_common::names::InstanceName;
+use chainweir_common::names::{FunctionName, InstanceName};
 use chainweir_common::plan::Moment;
 
 use super::{Member, RoutingView};
+use crate::history::settling;
 use crate::snapshot::{Usage, busy_levels};
 
 /// Seconds in which a burden falls to about a third, if nothing feeds it.
 const FADING: f64 = 20.0;
+/// How fast excess traffic adds to a burden, and how fast idleness takes from it, per second.
+const RISE: f64 = 2.0;
+const FALL: f64 = 0.3;
 /// Enough to leave an instance next to nothing.
 const HEAVIEST: f64 = 8.0;
 
 #[derive(Default)]
 pub struct Burdens {
     last: Moment,
-    /// Each as a part of its function's whole load.
-    by_instance: BTreeMap<InstanceName, f64>,
+    by_function: BTreeMap<FunctionName, Group>,
+}
+
+#[derive(Default)]
+struct Group {
+    /// When its instances last changed.
+    since: Moment,
+    /// Each as a part of the function's whole load.
+    burdens: BTreeMap<InstanceName, f64>,
 }
 
 impl Burdens {
     pub fn update(&mut self, view: &RoutingView<'_>) {
-        let seconds = view.now.saturating_sub(self.last).as_secs_f64().min(1.0);
-        let past = std::mem::take(&mut self.by_instance);
-        self.last = view.now;
-        for (function, members) in view.ready.iter().filter(|(_, members)| members.len() > 1) {
-            let (_, warm) = busy_levels(&view.config.functions[*function]);
-            let usages: Vec<Usage> =
-                members.iter().map(|member| member.usage.copied().unwrap_or_default()).collect();
-            // Packets per second that are too many for it. The backlog counts as work for the next second.
-            let excess = |usage: &Usage| {
-                let above_warm = usage.recent.offered * (1.0 - warm / usage.recent.busy().max(warm));
-                above_warm.max(usage.recent.lost + usage.backlog).min(usage.recent.offered)
-            };
-            let offered = usages.iter().map(|usage| usage.recent.offered).sum::<f64>().max(1.0);
-            // When all are overloaded alike, shifting flows gains nothing.
-            let common = usages.iter().map(excess).sum::<f64>() / offered;
-            for (member, usage) in members.iter().zip(&usages) {
-                let worse = (excess(usage) - common * usage.recent.offered) / offered;
-                let kept = past.get(member.name).map_or(0.0, |burden| burden * (-seconds / FADING).exp());
-                self.by_instance
-                    .insert(member.name.clone(), (kept + 2.0 * seconds * worse).clamp(0.0, HEAVIEST));
+        let seconds =
+            view.now.saturating_sub(std::mem::replace(&mut self.last, view.now)).as_secs_f64().min(1.0);
+        for (function, members) in &view.ready {
+            let group = self.by_function.entry((*function).clone()).or_default();
+            if !group.burdens.keys().eq(members.iter().map(|member| member.name)) {
+                let kept = |member: &Member<'_>| {
+                    (member.name.clone(), group.burdens.get(member.name).copied().unwrap_or(0.0))
+                };
+                *group = Group { since: view.now, burdens: members.iter().map(kept).collect() };
+            }
+            // Just after a growth, the old instances still show the overload that it has cured.
+            let settled = view.now.saturating_sub(group.since) >= settling(view.config.interval);
+            let usages: Option<Vec<&Usage>> = members.iter().map(|member| member.usage).collect();
+            if let Some(usages) = usages.filter(|_| settled) {
+                let (_, warm) = busy_levels(&view.config.functions[*function]);
+                for (burden, change) in group.burdens.values_mut().zip(changes(&usages, warm)) {
+                    *burden = (*burden * (-seconds / FADING).exp() + seconds * change).clamp(0.0, HEAVIEST);
+                }
             }
         }
     }
 
-    pub fn of(&self, members: &[Member<'_>]) -> Vec<f64> {
-        members.iter().map(|member| self.by_instance.get(member.name).copied().unwrap_or(0.0)).collect()
+    /// In the order of the function's ready instances.
+    pub fn of(&self, function: &FunctionName) -> Vec<f64> {
+        self.by_function
+            .get(function)
+            .map(|group| group.burdens.values().copied().collect())
+            .unwrap_or_default()
     }
+}
+
+/// How fast each instance's burden grows.
+fn changes(usages: &[&Usage], warm: f64) -> Vec<f64> {
+    // Packets per second that are too many for it. The backlog counts as work for the next second.
+    let excess = |usage: &Usage| {
+        let above_warm = usage.recent.offered * (1.0 - warm / usage.recent.busy().max(warm));
+        above_warm.max(usage.recent.lost + usage.backlog).min(usage.recent.offered)
+    };
+    let offered = usages.iter().map(|usage| usage.recent.offered).sum::<f64>().max(1.0);
+    // When all are overloaded alike, shifting flows gains nothing.
+    let common = usages.iter().map(|usage| excess(usage)).sum::<f64>() / offered;
+    let busy: f64 = usages.iter().map(|usage| usage.recent.busy()).sum();
+    let change = |usage: &&Usage| {
+        let idleness = (1.0 / usages.len() as f64 - usage.recent.busy() / busy.max(1e-9)).max(0.0);
+        RISE * (excess(usage) - common * usage.recent.offered) / offered - FALL * idleness
+    };
+    usages.iter().map(change).collect()
 }

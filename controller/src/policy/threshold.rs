@@ -112,11 +112,16 @@ impl Watch {
         // Rebalancing gets its time anew for as long as it makes progress.
         self.hot_since.take_if(|(_, then)| share < *then - 0.02);
         let hot_for = view.now.saturating_sub(self.hot_since.get_or_insert((view.now, share)).0);
-        let fits = total(&known.recent, resource) < levels.hot * known.names.len() as f64;
+        let fits =
+            known.names.len() > 1 && total(&known.recent, resource) < levels.hot * known.names.len() as f64;
         if fits && view.can_rebalance && hot_for < view.function.thresholds.window.max(REBALANCING) {
             return Verdict::Wait(format!(
                 "has an instance that is hot on {kind} while others have room, so it is rebalanced first"
             ));
+        }
+
+        if share < levels.hot {
+            return Verdict::Keep;
         }
 
         let offered: f64 = known.usages.iter().map(|usage| usage.recent.offered).sum();

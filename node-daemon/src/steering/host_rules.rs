@@ -25,11 +25,6 @@ const LAST_RESORT: u32 = 32_800;
 /// A UDP payload that a node answers on its tunnel port as a closed port would, to show that it is reachable.
 pub const KNOCK: [u8; 8] = *b"\0cwkn\0\0\0";
 
-fn gates<'a>(plan: &'a NodePlan, node: &'a NodeName) -> impl Iterator<Item = (&'a ChainSlice, Side)> {
-    let ends = plan.chains.iter().flat_map(|chain| Side::ALL.map(|side| (chain, side)));
-    ends.filter(move |(chain, side)| chain.end(*side).node == *node)
-}
-
 /// The replies of a chain's flows, as a match in the chain's own direction.
 fn after_translation(chain: &ChainSlice) -> Match {
     let mut traffic = chain.traffic.clone();
@@ -44,7 +39,7 @@ pub fn rules(plan: &NodePlan, node: &NodeName, tag: Tag) -> Ruleset {
     let (mut from_gates, mut known) = (BTreeMap::new(), BTreeMap::new());
     let (mut entering, mut returning, mut errors, mut early) =
         (vec![], vec![], vec![], tunnel_rules(plan, node));
-    for (chain, side) in gates(plan, node) {
+    for (chain, side) in plan.ends_on(node) {
         let (mark, interface) = (tag.mark(chain.number, side), &chain.end(side).interface);
         // A flow's conntrack mark holds its chain and the end that opened it.
         let opened = |side| tag.flow_mark(chain.number, side);
@@ -166,7 +161,7 @@ fn tunnel_rules(plan: &NodePlan, node: &NodeName) -> Vec<String> {
 /// Where a chain enters and leaves by one interface, a redirect would teach the client a shortcut.
 fn redirect_rules(plan: &NodePlan, node: &NodeName) -> Vec<String> {
     let interfaces: BTreeSet<_> =
-        gates(plan, node).map(|(chain, side)| format!("\"{}\"", chain.end(side).interface)).collect();
+        plan.ends_on(node).map(|(chain, side)| format!("\"{}\"", chain.end(side).interface)).collect();
     ["icmp type redirect", "icmpv6 type nd-redirect"]
         .map(|kind| format!("{kind} oifname {} drop", set_of(&interfaces)))
         .to_vec()
@@ -175,7 +170,7 @@ fn redirect_rules(plan: &NodePlan, node: &NodeName) -> Vec<String> {
 /// The routing rules. A gate's table has the number of its mark.
 pub fn routing(plan: &NodePlan, node: &NodeName, tag: Tag) -> Entries {
     let mut entries = Entries::new();
-    for (rank, (chain, side)) in (0..).zip(gates(plan, node)) {
+    for (rank, (chain, side)) in (0..).zip(plan.ends_on(node)) {
         let table = tag.mark(chain.number, side);
         for family in Family::ALL {
             entries.insert(Entry::Blackhole { table, family });
