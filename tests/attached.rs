@@ -27,8 +27,11 @@ fn router(rig: &Rig) -> Host {
 #[test]
 fn the_example_steers_through_a_wire_and_a_router_watches_them_and_leaves_them_running() {
     let mut rig = Rig::new(1);
-    let wire =
-        machine(&rig, "ids", "link add br up type bridge\nlink set left master br\nlink set right master br");
+    let wire = machine(
+        &rig,
+        "ids",
+        "link add wire up type bridge\nlink set left master wire\nlink set right master wire",
+    );
     let (router, before) = (router(&rig), network_state(rig.a()));
     rig.up(&example("attached"));
     let mut connections = rig.connect(10);
@@ -38,7 +41,7 @@ fn the_example_steers_through_a_wire_and_a_router_watches_them_and_leaves_them_r
     .unwrap();
     assert_refused(&rig.chainweir("a", CONTROLLER, &["scale", "router", "2"]), 2, &["is attached"]);
 
-    wire.ip("link set br down").unwrap();
+    wire.ip("link set wire down").unwrap();
     rig.wait_for("the wire to be bypassed", |status| status.functions[0].bypassed).unwrap();
     assert_eq!(connections.still_echoing(), 10);
 
@@ -46,7 +49,7 @@ fn the_example_steers_through_a_wire_and_a_router_watches_them_and_leaves_them_r
     rig.wait_for("the router to fail", |status| in_phase(status, "router", Phase::Failed) == 1).unwrap();
     assert!(!rig.carries());
     router.set(&[("ipv4/ip_forward", "1")]).unwrap();
-    wire.ip("link set br up").unwrap();
+    wire.ip("link set wire up").unwrap();
     rig.settle().unwrap();
     assert_eq!(connections.still_echoing(), 10);
 

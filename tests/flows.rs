@@ -94,7 +94,9 @@ fn replies_come_back_through_the_instances_that_the_requests_took() {
     let server = listen_udp(&rig.server, SERVER6, 5000);
     for address in [SERVER, SERVER6].repeat(30) {
         let flow = udp(&rig.client, address, 5000);
-        [&flow, &server].map(|socket| socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap());
+        for socket in [&flow, &server] {
+            socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        }
         flow.send(b"").unwrap();
         let (_, client) = server.recv_from(&mut [0]).unwrap();
         for _ in 0..9 {

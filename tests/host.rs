@@ -35,11 +35,23 @@ fn what_others_wipe_is_repaired_and_nothing_slips_past_meanwhile() {
         "ip link set west down; ip link set west up; ip address replace 2001:db8:1::1/64 dev west".to_owned(),
         "echo 0 > /proc/sys/net/ipv4/ip_forward".to_owned(),
     ];
-    let forbidden =
-        || [SERVER, SERVER6].map(|server| udp(&rig.client, server, SINK).send(b"forbidden").is_ok());
+    let own_state = || {
+        let mut lines: Vec<String> = network_state(rig.a()).lines().map(str::to_owned).collect();
+        lines.retain(|line| {
+            line.contains("proto 199") || line.contains("goto") || line.contains("west/forwarding")
+        });
+        lines.sort();
+        lines
+    };
+    let whole = own_state();
     for wipe in wipes {
         rig.a().run(&["sh", "-c", &wipe], "").unwrap();
-        eventually(&format!("a repair after `{wipe}`"), || forbidden().len() == 2 && rig.carries());
+        eventually(&format!("a repair after `{wipe}`"), || {
+            for server in [SERVER, SERVER6] {
+                let _ = udp(&rig.client, server, SINK).send(b"forbidden");
+            }
+            own_state() == whole && rig.carries()
+        });
         assert_eq!(
             (connections.still_echoing(), rig.seen_from(SERVER6, 1)),
             (10, ["2001:db8:9::1".to_owned()].into()),
@@ -103,7 +115,7 @@ fn marks_stay_out_of_others_way_and_outer_packets_are_not_tracked() {
     let other = "table inet other {
         counter foreign {}
         chain early { type filter hook prerouting priority -150; meta mark set 0x4000; }
-        chain late { type filter hook postrouting priority 0; meta mark != { 0, 0x4000 } counter name foreign; }
+        chain late { type filter hook postrouting priority 0; meta l4proto { tcp, udp } meta mark != { 0, 0x4000 } counter name foreign; }
     }";
     rig.nodes.values().for_each(|node| drop(nft(node, other)));
     rig.start(&chain(&["firewall", "nat"], "")).unwrap();

@@ -27,7 +27,9 @@ fn traffic_flows_without_the_daemons_and_they_adopt_what_runs() {
         connections.open(&rig.client, SERVER, 10).unwrap();
         assert_eq!(connections.still_echoing(), connections.opened());
 
-        ["a", "b", CONTROLLER].map(|daemon| rig.run(daemon).unwrap());
+        for daemon in ["a", "b", CONTROLLER] {
+            rig.run(daemon).unwrap();
+        }
         let after = rig.settle().unwrap();
         assert_eq!((identities(&after), &after.policy), (identities(&before), &before.policy));
         assert_eq!(connections.still_echoing(), connections.opened());

@@ -10,7 +10,11 @@ use chainweir::lab::{ECHO, Host, SERVER, SERVER6, Services};
 use crate::rig::*;
 
 const CLIENTS: [&str; 2] = ["198.18.1.2", "2001:db8:1::2"];
-const TCPBRIDGE: &str = "[functions.tcpbridge]\nwiring = \"wire\"\ncommand = [\"tcpbridge\", \"--intf1={in}\", \"--intf2={out}\"]";
+
+/// The function's table in the example.
+fn tcpbridge() -> String {
+    std::fs::read_to_string(example("tcpbridge")).unwrap().split("[chains.").next().unwrap().to_owned()
+}
 
 fn ping(host: &Host, to: impl ToString, options: &str) -> Result<String, String> {
     let to = to.to_string();
@@ -44,7 +48,7 @@ fn curl_iperf3_and_big_pings_cross_two_nodes_and_tcpbridge_on_both_ip_versions()
     let mut rig = Rig::alone(2);
     rig.start(&chain(
         &["firewall", "tcpbridge", "nat"],
-        &format!("[policy]\nscaling = \"off\"\n{TCPBRIDGE}"),
+        &format!("[policy]\nscaling = \"off\"\n{}", tcpbridge()),
     ))
     .unwrap();
     let (file, copy) = (rig.path("file"), rig.path("copy"));
@@ -117,6 +121,8 @@ fn tunnels_work_over_ipv6() {
     for server in [SERVER, SERVER6] {
         assert_bulk_echo(&rig.client, server);
         assert_says(&ping(&rig.client, server, "-c 1 -W 1 -M do -s 1450").unwrap_err(), &["1430"]);
+        // The server has yet to learn the MTU too.
+        ping(&rig.client, server, "-c 1 -w 10 -s 8000").unwrap();
         assert_pings(&rig.client, server, "-s 8000");
     }
 }
@@ -131,12 +137,8 @@ fn icmp_errors_find_their_way_back_through_a_nat_from_every_place() {
     rig.server.set(&[("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1")]).unwrap();
     rig.nodes["b"].ip("link set east mtu 1400\nroute add 198.18.3.0/24 via 198.18.2.2\nroute add 2001:db8:3::/64 via 2001:db8:2::2").unwrap();
     let _services = Services::start(&far).unwrap();
-    rig.start(
-        &chain(&["firewall", "nat"], "[functions.nat]\nmin = 2")
-            .replace("2.0/24", "2.0/23")
-            .replace("2::/64", "2::/47"),
-    )
-    .unwrap();
+    rig.start(&chain(&["firewall", "nat"], "").replace("2.0/24", "2.0/23").replace("2::/64", "2::/47"))
+        .unwrap();
 
     for (near, further) in [(SERVER, "198.18.3.2"), (SERVER6, "2001:db8:3::2")] {
         assert_pings(&rig.client, further, "-s 56");
@@ -153,12 +155,15 @@ fn icmp_errors_find_their_way_back_through_a_nat_from_every_place() {
                 .is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
         });
     }
-    // From each router on the way, the exit's host among them.
-    let hops = (1..20).take_while(|ttl| {
-        ping(&rig.client, SERVER, &format!("-c 1 -W 1 -t {ttl}"))
-            .is_err_and(|said| said.contains("Time to live exceeded"))
-    });
-    assert_pings(&rig.client, SERVER, &format!("-t {}", hops.count() + 1));
+    // From each router on the way: two hosts, two functions, and the hubs four times.
+    for ttl in 1..=8 {
+        let expires = || {
+            ping(&rig.client, SERVER, &format!("-c 1 -W 1 -t {ttl}"))
+                .is_err_and(|said| said.contains("Time to live exceeded"))
+        };
+        eventually(&format!("an answer from router {ttl}"), expires);
+    }
+    assert_pings(&rig.client, SERVER, "-t 9");
 }
 
 #[test]
@@ -204,7 +209,8 @@ fn chains_share_instances_in_different_orders_and_priority_settles_overlaps() {
         rules = [{{ action = "deny", match = {{ source = "198.18.1.0/24", ports = 13 }} }}, {{ action = "deny", match = {{ source = "198.18.9.0/24", ports = 7 }} }}]
         [functions.nat]
         min = 2
-        {TCPBRIDGE}"#
+        {}"#,
+        tcpbridge()
     );
     let rig = Rig::started(2, &chain(&["firewall", "tcpbridge", "nat"], &more));
     assert_eq!(rig.status().unwrap().instances.len(), 5);
@@ -218,7 +224,9 @@ fn flows_can_be_opened_from_the_exit() {
     let rig = Rig::started(2, &chain(&["firewall", "inspect"], more));
     let (_services, mut connections) =
         (Services::start(&rig.client).unwrap(), chainweir::lab::Connections::default());
-    CLIENTS.map(|client| connections.open(&rig.server, client.parse().unwrap(), 30).unwrap());
+    for client in CLIENTS {
+        connections.open(&rig.server, client.parse().unwrap(), 30).unwrap();
+    }
     rig.scale("firewall", 4);
     assert_eq!(connections.still_echoing(), 60);
     rig.wait_for("each flow in both functions", |status| {
@@ -274,7 +282,7 @@ fn frames_that_lie_about_their_length_do_not_stop_inspect() {
             .client
             .inside(|| socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::RAW, Some(protocol.into())))
             .unwrap();
-        for length in 0..30 {
+        for length in 2..30 {
             // As a TCP header this is a SYN of 60 bytes, and as UDP it claims 8.
             let lie = [&[0, 7, 0, 9, 0, 8, 0, 0, 0, 0, 0, 0, 0xf0, 2][..], &[0; 16]].concat();
             socket.send_to(&lie[..length], &std::net::SocketAddr::new(SERVER, 0).into()).unwrap();

@@ -160,6 +160,8 @@ pub struct Program {
     pub wiring: Wiring,
     /// Those of [`CAPABILITIES`] that it keeps inside its own namespace.
     pub capabilities: Vec<String>,
+    /// Whether they count only there, by a user namespace. The kernel then refuses rules that rewrite packet fields.
+    pub user_namespace: bool,
     /// How long it may take to become ready.
     pub start_timeout: Duration,
 }

@@ -64,7 +64,7 @@ impl Tag {
     }
 
     pub fn table(self) -> String {
-        format!("chainweir_{:05x}", self.0)
+        format!("inet chainweir_{:05x}", self.0)
     }
 
     /// `host` tells apart nodes that see different folders under one path, as Mininet hosts can.

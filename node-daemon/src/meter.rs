@@ -16,6 +16,23 @@ use crate::probes;
 use crate::reconcile::Node;
 use crate::steering::topology::Topology;
 
+/// Tells drops from the packets that go in and come out, for a function that does not count them itself.
+#[derive(Default)]
+pub struct Losses {
+    /// The most that has come out beyond what went in: packets of its own making.
+    surplus: u64,
+    /// Packets that are still inside make the difference waver, and a count must not go back.
+    most: u64,
+}
+
+impl Losses {
+    fn count(&mut self, offered: u64, passed: u64) -> u64 {
+        self.surplus = self.surplus.max(passed.saturating_sub(offered));
+        self.most = self.most.max(offered + self.surplus - passed);
+        self.most
+    }
+}
+
 pub struct Meter {
     /// Open flows by port, as last counted.
     flows: BTreeMap<u16, u64>,
@@ -107,8 +124,8 @@ impl Meter {
         let probes = body.pulse.counts;
         let (packets, passed) = (offered.saturating_sub(probes.sent), passed.saturating_sub(probes.returned));
         let tally = body.tally(spec);
-        body.drops =
-            tally.map_or(body.drops.max(packets.saturating_sub(passed)), |tally| tally.filtered + tally.lost);
+        let drops =
+            tally.map_or_else(|| body.losses.count(packets, passed), |tally| tally.filtered + tally.lost);
 
         let usage = body.cgroup.as_ref().and_then(|cgroup| cgroup.usage());
         if spec.work.has_process() && usage.is_none() {
@@ -122,7 +139,7 @@ impl Meter {
             memory: usage.as_ref().map(|usage| usage.memory).unwrap_or_default(),
             packets,
             bytes: bytes.saturating_sub(probes.sent * probes::BYTES),
-            drops: body.drops,
+            drops,
             filtered: tally.map(|tally| tally.filtered),
             matches: tally.map_or(0, |tally| tally.matches),
             backlog: body.backlog(),

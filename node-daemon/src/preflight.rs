@@ -21,14 +21,33 @@ use crate::kernel::nftables;
 use crate::kernel::process::Process;
 use crate::program::BadInput;
 
-/// What is used of nftables: the feature, its modules, and a rule that needs it.
-const NFTABLES: [(&str, &str, &str); 6] = [
-    ("nftables", "nf_tables", "accept"),
-    ("conntrack with zones and marks", "nf_conntrack and nft_ct", "ct zone set 1 ct mark set ct mark | 1"),
-    ("random numbers in nftables", "nft_numgen", "numgen random mod 2 < 1"),
-    ("route lookups in nftables", "nft_fib_inet", "fib daddr type local"),
-    ("rate limits in nftables", "nft_limit", "limit rate over 1 bytes/second"),
-    ("rejects in nftables", "nft_reject_inet", "udp dport 1 reject"),
+const FILTER: (&str, &str) = ("inet", "filter hook prerouting priority -300");
+
+/// What is used of nftables: the feature, its modules, and a family, hook and rule that need it.
+const NFTABLES: [(&str, &str, (&str, &str), &str); 8] = [
+    ("nftables", "nf_tables", FILTER, "accept"),
+    (
+        "conntrack with zones and marks",
+        "nf_conntrack and nft_ct",
+        FILTER,
+        "ct zone set 1 ct mark set ct mark | 1",
+    ),
+    ("random numbers in nftables", "nft_numgen", FILTER, "numgen random mod 2 < 1"),
+    ("route lookups in nftables", "nft_fib_inet", FILTER, "fib daddr type local"),
+    ("rate limits in nftables", "nft_limit", FILTER, "limit rate over 1 bytes/second"),
+    ("rejects in nftables", "nft_reject_inet", FILTER, "udp dport 1 reject"),
+    (
+        "NAT in nftables",
+        "nft_nat and nft_chain_nat",
+        ("inet", "nat hook postrouting priority 100"),
+        "snat ip to 198.18.0.1",
+    ),
+    (
+        "forwarding in nftables",
+        "nft_fwd_netdev",
+        ("netdev", "filter hook ingress device lo priority 0"),
+        "fwd to lo",
+    ),
 ];
 
 /// Fails with the first thing that keeps this host from running a node, and its cure.
@@ -100,15 +119,13 @@ pub async fn check_kernel() -> Result<()> {
     let routed = network.converge(&rule, &Links::new(), |_| true).await;
     routed.with_context(|| lacking("policy routing", "build it with CONFIG_IP_MULTIPLE_TABLES"))?;
 
-    let script = |rules: &[&str]| {
-        format!(
-            "table inet t {{ chain c {{ type filter hook prerouting priority -300; {}; }}; }}\n",
-            rules.join("; ")
-        )
+    let script = |index: usize| {
+        let (_, _, (family, hook), rule) = NFTABLES[index];
+        format!("table {family} t {{ chain c{index} {{ type {hook}; {rule}; }}; }}\n")
     };
-    if nftables::run(&namespace, &script(&NFTABLES.map(|(_, _, rule)| rule))).await.is_err() {
-        for (feature, modules, rule) in NFTABLES {
-            nftables::run(&namespace, &script(&[rule]))
+    if nftables::run(&namespace, &(0..NFTABLES.len()).map(script).collect::<String>()).await.is_err() {
+        for (index, (feature, modules, ..)) in NFTABLES.into_iter().enumerate() {
+            nftables::run(&namespace, &script(index))
                 .await
                 .with_context(|| lacking(feature, &format!("load {modules}")))?;
         }

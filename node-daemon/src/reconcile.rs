@@ -68,7 +68,7 @@ impl Node {
         std::fs::create_dir_all(folders.root())?;
         ledger.save(&folders)?;
 
-        let hub = Hub::open(&folders.hub()).await?;
+        let hub = Hub::open(&folders.hub(), &ledger.node).await?;
         let site = Site { cgroup: own.at(ledger.cgroup.clone()), folders, bell: Arc::default() };
         let mut instances = BTreeMap::new();
         for name in site.folders.instances() {

@@ -103,6 +103,7 @@ fn refuse_unused(at: &At, given: &syntax::Function) -> Result<(), Fault> {
         ("setup", given.setup.is_some(), own),
         ("ready", given.ready.is_some(), own),
         ("capabilities", given.capabilities.is_some(), own),
+        ("user_namespace", given.user_namespace.is_some(), own),
         ("start_timeout", given.start_timeout.is_some(), own),
         ("attached", given.attached.is_some(), "a function without `builtin`"),
         ("wiring", given.wiring.is_some(), "a function without `builtin`"),
@@ -235,6 +236,8 @@ fn program(at: &At, given: &mut syntax::Function) -> Result<Program, Fault> {
         .map_err(|message| at.key("capabilities").key(index).fault(message))
     });
     Ok(Program {
+        // It is the program that stays, and reads hostile packets, that needs confining.
+        user_namespace: given.user_namespace.take().unwrap_or(given.command.is_some()),
         setup: setup.collect::<Result<_, _>>()?,
         command: optional("command", given.command.take())?,
         ready: optional("ready", given.ready.take())?,

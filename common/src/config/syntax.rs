@@ -96,6 +96,7 @@ pub(super) struct Function {
     pub ready: Option<Words>,
     pub probe: Option<bool>,
     pub capabilities: Option<Vec<String>>,
+    pub user_namespace: Option<bool>,
     pub start_timeout: Option<Text<Span>>,
 }
 

@@ -80,7 +80,9 @@ fn changes(usages: &[&Usage], warm: f64) -> Vec<f64> {
     let common = usages.iter().map(|usage| excess(usage)).sum::<f64>() / offered;
     let busy: f64 = usages.iter().map(|usage| usage.recent.busy()).sum();
     let change = |usage: &&Usage| {
-        let idleness = (1.0 / usages.len() as f64 - usage.recent.busy() / busy.max(1e-9)).max(0.0);
+        let idleness = 1.0 / usages.len() as f64 - usage.recent.busy() / busy.max(1e-9);
+        // One that its host starves looks idle too, but loses packets.
+        let idleness = if usage.recent.lost > 0.0 { 0.0 } else { idleness.max(0.0) };
         RISE * (excess(usage) - common * usage.recent.offered) / offered - FALL * idleness
     };
     usages.iter().map(change).collect()

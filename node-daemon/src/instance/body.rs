@@ -23,6 +23,7 @@ use crate::kernel::network::Network;
 use crate::kernel::nftables;
 use crate::kernel::process::{Home, Process};
 use crate::kernel::procfs::ProcFile;
+use crate::meter::Losses;
 
 /// Exists only while the instance works, so one that was half built is never adopted.
 const RECORD: &str = "record.json";
@@ -59,8 +60,7 @@ pub struct Body {
     pub pulse: Pulse,
     /// For an attached machine, the one that the user named, which is only read.
     pub cgroup: Option<Cgroup>,
-    /// The most drops seen so far, as packets still inside make the difference of two counters waver.
-    pub drops: u64,
+    pub losses: Losses,
     folder: PathBuf,
     /// `None` for an attached machine.
     room: Option<Room>,
@@ -96,7 +96,15 @@ impl Body {
             _ => Some(site.cgroup.child(name.as_str())),
         };
         let (pulse, folder) = (Pulse::new(spec.lanes.len(), probes), site.folders.instance(name));
-        Self { build: fastrand::u64(..), pulse, cgroup, drops: 0, folder, room, launch: None }
+        Self {
+            build: fastrand::u64(..),
+            pulse,
+            cgroup,
+            losses: Losses::default(),
+            folder,
+            room,
+            launch: None,
+        }
     }
 
     /// Makes all that does not need its ports.
@@ -106,9 +114,9 @@ impl Body {
         for folder in [&folder, &site.folders.logs()] {
             fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
         }
-        let home = match spec.work {
+        let home = match &spec.work {
             Work::Attached(..) => return Ok(Self::new(site, name, spec, None, ProbeCounts::default())),
-            Work::Program(_) => Home::FreshWithOwner,
+            Work::Program(program) if program.user_namespace => Home::FreshWithOwner,
             _ => Home::Fresh,
         };
         let cgroup = site.cgroup.child(name.as_str());
@@ -125,7 +133,7 @@ impl Body {
         }
         room.network.raise("lo", None, None).await?;
         if let Some(rules) = rules::of(spec) {
-            nftables::run(namespace, &rules.script("function", None)).await?;
+            nftables::run(namespace, &rules.script("inet function", None)).await?;
             namespace.set(rules::TRACKING)?;
         }
         if let Work::Inspect(inspection) = &spec.work {

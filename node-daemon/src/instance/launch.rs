@@ -175,7 +175,7 @@ impl Launcher {
             std::env::var("PATH").map_or(SYSTEM_PATH.to_owned(), |path| format!("{path}:{SYSTEM_PATH}"));
         command.args(&words[1..]).env_clear().env("PATH", path);
         command.envs(lane.iter().map(|(name, value)| (format!("CHAINWEIR_{}", name.to_uppercase()), value)));
-        self.spawn(&mut command, true, &program.capabilities)
+        self.spawn(&mut command, program.user_namespace, &program.capabilities)
             .with_context(|| format!("cannot run `{}` on this node", words[0]))
     }
 

@@ -95,6 +95,12 @@ impl Network {
             .with_context(|| format!("cannot bring up the link {name}"))
     }
 
+    /// For a link whose neighbours are all permanent. It then also joins no multicast groups for its addresses.
+    pub async fn stop_discovery(&self, name: &str) -> Result<()> {
+        let link = LinkUnspec::new_with_name(name).arp(false).build();
+        self.change(Message::SetLink(link), 0).await.with_context(|| format!("cannot turn off ARP on {name}"))
+    }
+
     /// Removes links. The kernel waits out a grace period for each request, so they go as one group.
     pub async fn remove_links(&self, indices: &[u32]) -> Result<()> {
         if indices.is_empty() {

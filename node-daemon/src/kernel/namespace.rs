@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -45,11 +45,19 @@ impl Namespace {
         Self::current()
     }
 
-    /// The one with this id, if some process or name still keeps it.
+    /// The one with this id, if some name, process or descriptor still keeps it.
     pub fn find(id: u64) -> Option<Self> {
-        let list = |folder| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-        let paths = list("/run/netns").chain(list("/proc").map(|process| process.join("ns/net")));
-        paths.filter_map(|path| Self::open(path).ok()).find(|namespace| namespace.id() == id)
+        let list =
+            |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        let held = list("/proc".into())
+            .flat_map(|process| std::iter::once(process.join("ns/net")).chain(list(process.join("fd"))));
+        let held = held.filter(|path| {
+            fs::read_link(path).is_ok_and(|target| target == Path::new(&format!("net:[{id}]")))
+        });
+        list("/run/netns".into())
+            .chain(held)
+            .filter_map(|path| Self::open(path).ok())
+            .find(|namespace| namespace.id() == id)
     }
 
     /// Tells it from the others that exist now.
@@ -103,6 +111,9 @@ pub const ROUTER: &[(&str, &str)] = &[
     ("ipv4/ip_forward", "1"),
     ("ipv4/conf/all/rp_filter", "0"),
     ("ipv4/conf/default/rp_filter", "0"),
+    // Probes come back to the hub with its own address as their source, and all instances have the
+    // same addresses, from which they send ICMP errors through each other.
+    ("ipv4/conf/all/accept_local", "1"),
     ("ipv4/conf/all/send_redirects", "0"),
     ("ipv4/conf/default/send_redirects", "0"),
     ("ipv6/conf/all/disable_ipv6", "0"),

@@ -50,49 +50,55 @@ pub async fn run(namespace: &Namespace, script: &str) -> Result<()> {
 }
 
 pub async fn remove_table(namespace: &Namespace, name: &str) -> Result<()> {
-    run(namespace, &format!("add table inet {name}\ndelete table inet {name}\n")).await
+    run(namespace, &format!("add table {name}\ndelete table {name}\n")).await
 }
 
-/// A table that chainweir owns.
-pub struct Table {
+/// The tables that chainweir owns in one namespace. Each name starts with a family.
+pub struct Tables<const N: usize> {
     namespace: Namespace,
-    name: String,
+    names: [String; N],
     socket: Netfilter,
     /// What the kernel holds, as far as is known.
-    applied: Option<Ruleset>,
+    applied: Option<[Ruleset; N]>,
     /// The count of transactions in the namespace when that was last certain.
     generation: u32,
-    /// How `nft` listed the table when it was right.
+    /// How `nft` listed the tables when they were right.
     listing: Option<String>,
 }
 
-impl Table {
-    pub fn new(namespace: &Namespace, name: &str) -> Result<Self> {
+impl<const N: usize> Tables<N> {
+    pub fn new(namespace: &Namespace, names: [String; N]) -> Result<Self> {
         let socket = Netfilter::open(namespace).context("cannot open a netfilter socket")?;
-        Ok(Self {
-            namespace: namespace.clone(),
-            name: name.to_owned(),
-            socket,
-            applied: None,
-            generation: 0,
-            listing: None,
-        })
+        Ok(Self { namespace: namespace.clone(), names, socket, applied: None, generation: 0, listing: None })
     }
 
-    /// Makes the table equal to `wanted`, in one transaction.
-    pub async fn apply(&mut self, wanted: Ruleset) -> Result<()> {
+    /// Makes the tables equal to `wanted`, in one transaction.
+    pub async fn apply(&mut self, wanted: [Ruleset; N]) -> Result<()> {
         if self.applied.as_ref() == Some(&wanted) {
             return Ok(());
         }
         let generation = self.generation()?;
+        // If others have changed anything, the tables may not be as they were left, and are replaced whole.
         let before = self.applied.take().filter(|_| generation == self.generation);
+        let script = |index: usize| {
+            wanted[index].script(&self.names[index], before.as_ref().map(|before| &before[index]))
+        };
         self.listing = None;
-        run(&self.namespace, &wanted.script(&self.name, before.as_ref())).await?;
+        run(&self.namespace, &(0..N).map(script).collect::<String>()).await?;
         (self.applied, self.generation) = (Some(wanted), generation.wrapping_add(1));
         Ok(())
     }
 
-    /// Rewrites the table if someone else may have changed it. Tells whether anyone has changed any
+    /// Notes how the tables look, so that others' changes to their own need not be answered with a rewrite.
+    pub async fn remember_listing(&mut self) -> Result<()> {
+        if self.listing.is_none() {
+            let listing = self.list().await;
+            self.listing = if self.generation()? == self.generation { listing } else { None };
+        }
+        Ok(())
+    }
+
+    /// Rewrites the tables if someone else may have changed them. Tells whether anyone has changed any
     /// table in the namespace; as long as nobody has, this costs one netlink request.
     pub async fn audit(&mut self) -> Result<bool> {
         let generation = self.generation()?;
@@ -103,14 +109,13 @@ impl Table {
             self.generation = generation;
         } else if let Some(wanted) = self.applied.take() {
             self.apply(wanted).await?;
-            // With this to compare, other programs' changes need not be answered with a rewrite each.
-            self.listing = self.list().await;
         }
         Ok(true)
     }
 
     async fn list(&self) -> Option<String> {
-        nft(&self.namespace, &["list", "table", "inet", &self.name], "").await.ok()
+        let script: String = self.names.iter().map(|name| format!("list table {name}\n")).collect();
+        nft(&self.namespace, &["-f", "-"], &script).await.ok()
     }
 
     fn generation(&mut self) -> io::Result<u32> {

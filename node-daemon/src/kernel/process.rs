@@ -134,8 +134,8 @@ pub fn confine(
         for mut entrance in &entrances {
             entrance.write_all(b"0")?;
         }
+        show_own_links_in_sysfs()?;
         if let Some(owner) = &owner {
-            show_own_links_in_sysfs()?;
             setns(owner, CloneFlags::CLONE_NEWUSER)?;
         }
         // At exec, root gets exactly the bounding set. Numbers that this kernel lacks are refused, harmlessly.

@@ -35,8 +35,8 @@ impl Ruleset {
     }
 
     /// One transaction that turns `before` into this. Without `before`, whatever is there is replaced.
+    /// `table` is a family and a name.
     pub fn script(&self, table: &str, before: Option<&Self>) -> String {
-        let table = format!("inet {table}");
         let mut lines = Vec::new();
         if before.is_none() {
             lines.extend(["add", "delete", "add"].map(|verb| format!("{verb} table {table}")));
@@ -141,6 +141,6 @@ mod tests {
                         add element inet t ports { p1 : goto new }\n\
                         add rule inet t new accept\n\
                         delete chain inet t old\n";
-        assert_eq!(ruleset("new").script("t", Some(&ruleset("old"))), expected);
+        assert_eq!(ruleset("new").script("inet t", Some(&ruleset("old"))), expected);
     }
 }

@@ -16,7 +16,7 @@ use crate::kernel::entries::Entries;
 use crate::kernel::links::Links;
 use crate::kernel::namespace::{Namespace, has_ipv6};
 use crate::kernel::network::Network;
-use crate::kernel::nftables::{self, Table};
+use crate::kernel::nftables::{self, Tables};
 use crate::kernel::procfs::ProcFile;
 use crate::kernel::sockets::path_mtu;
 
@@ -26,7 +26,7 @@ pub type Settings = BTreeMap<String, String>;
 pub struct Host {
     pub network: Network,
     tag: Tag,
-    table: Table,
+    table: Tables<1>,
     devices: ProcFile,
 }
 
@@ -40,7 +40,7 @@ pub fn tunnel_overhead(underlay: Family) -> u32 {
 
 impl Host {
     pub fn open(namespace: Namespace, tag: Tag) -> Result<Self> {
-        let (table, devices) = (Table::new(&namespace, &tag.table())?, ProcFile::open(&namespace, "dev")?);
+        let (table, devices) = (Tables::new(&namespace, [tag.table()])?, ProcFile::open(&namespace, "dev")?);
         Ok(Self { network: Network::open(namespace)?, tag, table, devices })
     }
 
@@ -99,7 +99,8 @@ impl Host {
             }
         }
         self.network.converge(&layout.host, &gates, |table| self.tag.owns(table)).await?;
-        self.table.apply(host_rules::rules(plan, node, self.tag)).await
+        self.table.apply([host_rules::rules(plan, node, self.tag)]).await?;
+        self.table.remember_listing().await
     }
 
     fn configure_gate(&self, name: &str) -> Result<()> {

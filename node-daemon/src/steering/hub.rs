@@ -5,27 +5,28 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use chainweir_common::function::Wiring;
-use chainweir_common::names::InstanceName;
+use chainweir_common::names::{InstanceName, NodeName};
 
 use super::host::Host;
 use super::hub_rules;
-use super::layout::{Cable, Far, Layout};
+use super::layout::{Cable, Far, INNER_MTU, Layout, SPOOL, node_mac};
 use super::topology::Topology;
 use crate::keeper::Keeper;
 use crate::kernel::links::{Link, Links};
 use crate::kernel::namespace::ROUTER;
 use crate::kernel::network::Network;
-use crate::kernel::nftables::Table;
+use crate::kernel::nftables::Tables;
 use crate::kernel::process::Home;
 use crate::kernel::procfs::{LinkTraffic, ProcFile};
 use crate::kernel::sockets::disable_offloads;
 
 const SETTINGS: &[(&str, &str)] = &[
-    // Probes come back with the hub's own address as their source.
-    ("ipv4/conf/all/accept_local", "1"),
     // An ICMP error needs a route before nftables sees it, and only a mark leads to one.
     ("ipv4/fwmark_reflect", "1"),
     ("ipv6/fwmark_reflect", "1"),
+    // The hub is every other router on a chain's way, so at the usual rate a traceroute would get few answers.
+    ("ipv4/icmp_ratelimit", "10"),
+    ("ipv6/icmp/ratelimit", "10"),
     // The hub only pins flows. Judging them is for the functions.
     ("netfilter/nf_conntrack_tcp_be_liberal", "1"),
     ("netfilter/nf_conntrack_tcp_loose", "1"),
@@ -56,13 +57,13 @@ pub struct Hub {
     pub network: Network,
     /// As of the last [`Self::join`].
     pub links: Links,
-    table: Table,
+    tables: Tables<2>,
     devices: ProcFile,
 }
 
 impl Hub {
     /// Adopts the hub that is kept from `folder`, or makes one.
-    pub async fn open(folder: &Path) -> Result<Self> {
+    pub async fn open(folder: &Path, node: &NodeName) -> Result<Self> {
         let keeper = match Keeper::find(folder) {
             Some(keeper) => keeper,
             None => Keeper::start(folder, None, Home::Fresh).await?,
@@ -72,11 +73,19 @@ impl Hub {
         // The loopback comes up last, and so shows that the settings were made. Making them again would disturb IPv6.
         if !links.get("lo").is_some_and(|link| link.up) {
             network.namespace.set(&[ROUTER, SETTINGS].concat())?;
+            if !links.contains_key(SPOOL[0]) {
+                let [near, far] = SPOOL.map(|name| (name, node_mac(node)));
+                network.add_veth(near, far, &network.namespace).await.context("cannot make a veth pair")?;
+            }
+            for name in SPOOL {
+                network.raise(name, Some(INNER_MTU), None).await?;
+            }
             network.raise("lo", None, None).await?;
         }
-        let (table, devices) =
-            (Table::new(&network.namespace, "chainweir")?, ProcFile::open(&network.namespace, "dev")?);
-        Ok(Self { keeper, network, links, table, devices })
+        let tables =
+            Tables::new(&network.namespace, ["inet chainweir", "netdev chainweir"].map(str::to_owned))?;
+        let devices = ProcFile::open(&network.namespace, "dev")?;
+        Ok(Self { keeper, network, links, tables, devices })
     }
 
     pub fn traffic(&self) -> LinkTraffic {
@@ -84,12 +93,14 @@ impl Hub {
     }
 
     pub async fn steer(&mut self, topology: &Topology, tunnel_room: u32) -> Result<()> {
-        self.table.apply(hub_rules::rules(topology, tunnel_room)).await
+        self.tables
+            .apply([hub_rules::rules(topology, tunnel_room), hub_rules::spool_rules(topology, &self.links)])
+            .await
     }
 
     pub async fn audit(&mut self) -> Result<()> {
         self.keeper.revive().await?;
-        self.table.audit().await.map(drop)
+        self.tables.audit().await.map(drop)
     }
 
     /// Makes the hub's links and routes those of `layout`. A link of an instance that cannot be made
@@ -178,6 +189,9 @@ impl Hub {
                     .context("cannot make its ports")?;
                 if *wiring == Wiring::Wire {
                     disable_offloads(hub, name).context("cannot turn off the offloads of its ports")?;
+                }
+                if *wiring == Wiring::Routed {
+                    inside.stop_discovery(port).await?;
                 }
                 inside.raise(port, cable.mtu, None).await?;
             }

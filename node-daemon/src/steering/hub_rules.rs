@@ -6,8 +6,9 @@ use chainweir_common::traffic::{Family, Side};
 use chainweir_common::wire::Place;
 
 use super::addresses::PROBE_PORT;
-use super::layout::node_mac;
+use super::layout::{SPOOL, node_mac};
 use super::topology::{Hop, Port, REMOTE, Topology, half};
+use crate::kernel::links::Links;
 use crate::kernel::ruleset::{Ruleset, is_family};
 
 /// `room` is the largest packet that crosses a tunnel whole.
@@ -59,8 +60,25 @@ pub fn rules(topology: &Topology, room: u32) -> Ruleset {
         ruleset.hook(
             "leave",
             "type filter hook postrouting priority 0",
-            [&["meta mark set 0".to_owned()], &clamp[..]].concat(),
+            [&[format!("oifname != \"{}\" meta mark set 0", SPOOL[0])], &clamp[..]].concat(),
         );
+    }
+    ruleset
+}
+
+/// Hands what comes out of the [`SPOOL`] to its tunnel. A link is named by index, since that is what
+/// the kernel keeps, and so the rule changes when the link is made anew.
+pub fn spool_rules(topology: &Topology, links: &Links) -> Ruleset {
+    let remote = topology
+        .hops()
+        .flat_map(|hop| hop.ports.iter().filter(|port| !port.is_local()).map(move |port| (hop, port)));
+    let rules: Vec<String> = remote
+        .filter_map(|(hop, port)| Some((port.mark(), links.get(&hop.tunnel(port.side))?.index)))
+        .map(|(mark, link)| format!("meta mark {mark:#x} meta mark set 0 fwd to {link}"))
+        .collect();
+    let mut ruleset = Ruleset::default();
+    if !rules.is_empty() {
+        ruleset.hook("unspool", "type filter hook ingress device \"unspool\" priority 0", rules);
     }
     ruleset
 }
@@ -76,6 +94,8 @@ fn hooks(ruleset: &mut Ruleset) {
     let steer = [
         "ct state untracked meta mark set 0 accept",
         "ct state invalid drop",
+        // Some wires, tcpbridge among them, give IPv6 frames a multicast MAC, and Linux forwards no such frame.
+        "meta pkttype multicast ip6 daddr != ff00::/8 meta pkttype set host",
         "iifname vmap @arrivals",
         "drop",
     ];

@@ -18,7 +18,11 @@ use crate::kernel::entries::{Entries, Entry, MAIN_TABLE, Rule};
 use crate::kernel::links::Mac;
 
 /// Inside a node nothing is too big. Only the gates and the underlay set limits.
-const INNER_MTU: u32 = 16_000;
+pub const INNER_MTU: u32 = 16_000;
+/// A veth pair inside the hub, through which IPv6 goes to the tunnels. A tunnel that has to fragment
+/// an outer packet lowers the MTU of the inner packet's route, and IPv6 then refuses the next one.
+/// Crossing a veth parts a packet from its route.
+pub const SPOOL: [&str; 2] = ["tspool", "unspool"];
 /// Clear of the tables that Linux names.
 const FIRST_TABLE: u32 = 1000;
 
@@ -75,10 +79,11 @@ impl Layout {
         let layout = Self { host: host_rules::routing(plan, node, tag), ..Self::default() };
         let mut builder = Builder { layout, plan, node, surroundings };
         for address in [addresses::HUB.into(), addresses::PROBER.into(), IpAddr::from(addresses::HUB6)] {
+            let announced = address != addresses::PROBER;
             builder.layout.hub.insert(Entry::Address {
                 link: "lo".to_owned(),
                 address: address.into(),
-                announced: true,
+                announced,
             });
         }
         for hop in topology.hops() {
@@ -147,8 +152,9 @@ impl Builder<'_> {
         table
     }
 
-    fn send(&mut self, port: &Port, link: &str, mac: Mac) {
-        for family in Family::ALL {
+    /// `links` are for IPv4 and for IPv6.
+    fn send(&mut self, port: &Port, links: [&str; 2], mac: Mac) {
+        for (family, link) in Family::ALL.into_iter().zip(links) {
             let table = self.select(port, family);
             self.layout.hub.extend(route_to(table, link, next_hop(family, port.number), mac));
         }
@@ -179,7 +185,7 @@ impl Builder<'_> {
                         mac: node_mac(peer),
                         remote: *remote,
                     });
-                    self.send(port, &link, node_mac(peer));
+                    self.send(port, [&link, if local.is_ipv4() { SPOOL[0] } else { &link }], node_mac(peer));
                 }
             }
         }
@@ -189,7 +195,7 @@ impl Builder<'_> {
     /// finds a packet too big.
     fn gate(&mut self, port: &Port, name: String, table: u32, purpose: String, mtu: Option<u32>) {
         let (near, far) = self.macs(port);
-        self.send(port, &port.link(), far);
+        self.send(port, [port.link().as_str(); 2], far);
         let address = IpNet::from(IpAddr::from(addresses::GATE));
         self.layout.host.insert(Entry::Address { link: name.clone(), address, announced: false });
         self.layout.host.extend(
@@ -218,10 +224,10 @@ impl Builder<'_> {
         let machine = if let Work::Attached(_, machines) = &spec.work { machines.first() } else { None };
         match (wiring, machine) {
             // A wire leaves frames as they are, so they are addressed to the hub's port beyond it.
-            (Wiring::Wire, _) => self.send(port, &port.link(), self.macs(across).0),
+            (Wiring::Wire, _) => self.send(port, [port.link().as_str(); 2], self.macs(across).0),
             (Wiring::Routed, Some(machine)) => self.routed_machine(port, &machine.ports[side as usize]),
             (Wiring::Routed, None) => {
-                self.send(port, &port.link(), far);
+                self.send(port, [port.link().as_str(); 2], far);
                 self.layout
                     .instances
                     .entry(instance.clone())
