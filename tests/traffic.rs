@@ -37,8 +37,9 @@ fn assert_bulk_echo(host: &Host, server: IpAddr) {
     std::thread::scope(|scope| {
         scope.spawn(|| (&stream).write_all(&data));
         let read = (&stream).read_exact(&mut echo);
-        stream.shutdown(std::net::Shutdown::Both).unwrap();
-        read.unwrap();
+        // Or the writer could wait for ever.
+        let _ = stream.shutdown(std::net::Shutdown::Both);
+        read.unwrap_or_else(|error| panic!("{server}: {error}"));
     });
     assert!(echo == data);
 }
@@ -134,6 +135,8 @@ fn icmp_errors_find_their_way_back_through_a_nat_from_every_place() {
     let far = Host::new().unwrap();
     rig.server.serve("narrow", &far, 3).unwrap();
     rig.server.ip("link set narrow mtu 1300").unwrap();
+    // It invites full-size segments, so that only an ICMP error can tell the client better.
+    far.ip("link set eth0 mtu 1300\nroute change default via 198.18.3.1 advmss 1460\nroute change default via 2001:db8:3::1 advmss 1440").unwrap();
     rig.server.set(&[("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1")]).unwrap();
     rig.nodes["b"].ip("link set east mtu 1400\nroute add 198.18.3.0/24 via 198.18.2.2\nroute add 2001:db8:3::/64 via 2001:db8:2::2").unwrap();
     let _services = Services::start(&far).unwrap();

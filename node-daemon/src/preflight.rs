@@ -55,12 +55,17 @@ const NFTABLES: [(&str, &str, (&str, &str), &str); 8] = [
 pub async fn check_host() -> Result<()> {
     check_privileges()?;
     nftables::program()?;
+    check_cgroups()?;
+    check_kernel().await
+}
+
+/// Gives the version of cgroups in use. It may start the program again.
+pub fn check_cgroups() -> Result<&'static str> {
     let cgroup = Cgroup::own()?;
     if cgroup.version() == "v2" && cgroup.is_cramped() {
         restart_in_own_scope();
     }
-    cgroup.check_usable()?;
-    check_kernel().await
+    cgroup.check_usable().map(|()| cgroup.version())
 }
 
 /// A login session's cgroup is systemd's to manage, and often has no cpu controller. So the program

@@ -11,10 +11,10 @@ use chainweir_common::traffic::Side;
 use serde::Serialize;
 
 pub(crate) use self::foreign::blockers;
-use crate::kernel::cgroup::Cgroup;
+
 use crate::kernel::namespace::{Namespace, has_ipv6};
 use crate::kernel::nftables;
-use crate::preflight::{check_interfaces, check_kernel, check_privileges};
+use crate::preflight::{check_cgroups, check_interfaces, check_kernel, check_privileges};
 
 /// How bad a finding is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -69,9 +69,7 @@ pub async fn examine(role: Option<(&Config, &NodeName)>, flows: u64) -> Result<V
     let host = Namespace::current()?;
     let features = "namespaces, veth, policy routing, nftables and conntrack work";
     findings.push(Finding::of("kernel", check_kernel().await.map(|()| features.to_owned())));
-    let cgroups = Cgroup::own().and_then(|own| {
-        own.check_usable().map(|()| format!("cpu and memory limits work, on {}", own.version()))
-    });
+    let cgroups = check_cgroups().map(|version| format!("cpu and memory limits work, on {version}"));
     findings.push(Finding::of("cgroups", cgroups));
     if let Some((config, node)) = role {
         findings.push(Finding::of(

@@ -185,7 +185,9 @@ impl Cgroup {
             true => ("memory.current", "inactive_file"),
             false => ("memory.usage_in_bytes", "total_inactive_file"),
         };
-        let memory = Bytes(number(2, total)?.saturating_sub(field(&read(2, "memory.stat")?, cache)?));
+        // A user's cgroup may have no memory controller, and still tells its CPU time.
+        let cache = read(2, "memory.stat").and_then(|text| field(&text, cache));
+        let memory = Bytes(number(2, total).unwrap_or(0).saturating_sub(cache.unwrap_or(0)));
         Some(Usage {
             cpu,
             cpu_limit: quota.map(|(quota, period): (u64, u64)| Cores(quota as f64 / period as f64)),
