@@ -71,8 +71,11 @@ fn a_machine_that_comes_late_carries_ipv6_and_is_measured_by_its_cgroup() {
         status.instances[0].failure.as_ref().is_some_and(|why| why.contains("no interface vm-"))
     })
     .unwrap();
-    let _router = router(&rig);
+    let router = router(&rig);
     rig.settle().unwrap();
     assert_eq!(rig.seen_from(SERVER6, 1), ["2001:db8:1::2".to_owned()].into());
+    router.ip("link set left address 02:00:00:00:00:43").unwrap();
+    eventually("its new MAC to be found", || rig.carries());
+    assert!(!rig.events().contains("no probe gets"), "it took the whole start-up timeout");
     rig.wait_for("its use", |status| status.instances[0].cpu > Some(0.0)).unwrap();
 }

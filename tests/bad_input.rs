@@ -49,12 +49,21 @@ fn a_wrong_order_is_refused_whole() {
         ("policy set ruoting=even", "did you mean `routing`?"),
         ("policy set even", "routing=even"),
         ("drain z", "not a node"),
+        ("drain a", "no other node"),
         ("logs forward-2", "did you mean `forward-1`?"),
     ];
     for (order, words) in orders {
         let output = rig.chainweir("a", CONTROLLER, &[order.split(' ').collect(), vec!["--json"]].concat());
         assert_refused(&output, 2, &[words]);
-        assert_eq!(text(&output.stdout), "");
+        // What the parser of the command line refuses, it refuses before it knows of --json.
+        if !order.contains("-1") {
+            assert_says(
+                serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap()["error"]
+                    .as_str()
+                    .unwrap(),
+                &[words],
+            );
+        }
     }
     let status = rig.status().unwrap();
     assert_eq!((status.policy.routing.as_str(), status.instances.len()), ("backpressure", 1));
@@ -103,6 +112,8 @@ fn a_missing_privilege_program_or_kernel_feature_is_named_with_its_cure() {
         &refusal(&["env", &path]),
         &["this kernel lacks random numbers in nftables", "load nft_numgen"],
     );
+    rig.configure(&chain(&["own"], "[functions.own]\ncommand = [\"no-such-program\"]")).unwrap();
+    assert_says(&refusal(&["env"]), &["runs `no-such-program`, which is missing; install it"]);
     assert!(!state.exists());
 }
 

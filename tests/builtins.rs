@@ -142,11 +142,8 @@ fn the_example_runs_and_status_keeps_its_contract() {
     );
 
     let inspect = pid(&measured, "inspect");
-    let memory = cgroup_of(inspect, "memory");
-    let limit = std::fs::read_to_string(memory.join("memory.max"))
-        .or_else(|_| std::fs::read_to_string(memory.join("memory.limit_in_bytes")));
-    assert_eq!(limit.unwrap(), "67108864\n");
-    assert!(memory.with_file_name("firewall-1").exists());
+    assert_eq!(memory_limit(inspect), 64 << 20);
+    assert!(cgroup_of(inspect, "memory").with_file_name("firewall-1").exists());
     assert_says(&std::fs::read_to_string(format!("/proc/{inspect}/net/dev")).unwrap(), &["in0:", "out0:"]);
     assert_says(
         &std::fs::read_to_string(format!("/proc/{inspect}/status")).unwrap(),

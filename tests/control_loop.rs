@@ -134,7 +134,7 @@ fn an_interrupted_demo_leaves_nothing() {
     signal(child.id(), Signal::SIGINT);
     let output = child.wait_with_output().unwrap();
     assert_refused(&output, 1, &["interrupted"]);
-    assert_eq!(text(&output.stdout), "");
+    assert!(serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap()["error"].is_string());
     assert_nothing_left(&folder);
     assert!(!cgroup.parent().unwrap().exists());
 }

@@ -34,10 +34,11 @@ fn a_sound_host_has_no_findings_whether_or_not_its_peers_run() {
 #[test]
 fn each_fault_is_found_with_its_cure() {
     let rig = Rig::new(3);
-    let unnamed = "[chains.all]\nfrom = \"b:north\"\nto = \"b:east\"\nthrough = \"own\"\n[functions.own]\nsetup = [[\"true\"]]";
+    let unnamed = "[chains.all]\nfrom = \"b:north\"\nto = \"b:east\"\nthrough = \"own\"\n[functions.own]\nsetup = [[\"no-such-program\"]]";
     rig.configure(&chain(&["own"], unnamed)).unwrap();
     let b = &rig.nodes["b"];
     b.set(&[("ipv4/conf/all/rp_filter", "1")]).unwrap();
+    b.ip("address delete 2001:db8:2::1/64 dev east\naddress add 198.18.9.200/24 dev east").unwrap();
     nft(b, "table inet own { chain fwd0 { type filter hook forward priority 0; policy drop; }; }");
     nft(
         &rig.nodes["c"],
@@ -45,8 +46,11 @@ fn each_fault_is_found_with_its_cure() {
     );
 
     let (status, findings) = examine(&rig, "b", &["--flows", "1000000000"]);
-    let expected: [&[&str]; 7] = [
+    let expected: [&[&str]; 10] = [
         &["problem interfaces", "`north`"],
+        &["problem functions", "`no-such-program`"],
+        &["warning routes", "does not route 2001:db8:2::/64 by east"],
+        &["warning routes", "pool of `nat` overlaps"],
         &["warning forwarding", "net.ipv6.conf.all.forwarding=1"],
         &["warning reverse path", "chain `web`", "rp_filter=0"],
         &["problem firewall", "insert rule inet own fwd0 iifname"],
@@ -54,7 +58,7 @@ fn each_fault_is_found_with_its_cure() {
         &["warning MTU", "to 1550"],
         &["problem peers", "of c (198.18.0.3) does not answer", "open the port"],
     ];
-    assert_eq!((status, findings.len()), (1, 7), "{findings:#?}");
+    assert_eq!((status, findings.len()), (1, 10), "{findings:#?}");
     findings.iter().zip(expected).for_each(|(finding, words)| assert_says(finding, words));
     assert_says(
         &examine(&rig, "a", &["--name", "c"]).1.join("\n"),

@@ -144,3 +144,17 @@ fn a_drained_node_is_emptied_without_a_broken_connection_and_can_be_taken_back()
     assert_eq!(on_c(&rig.scale("inspect", 4)), ["inspect ready"]);
     assert_eq!(rig.connect(30).still_echoing(), 30);
 }
+
+#[test]
+fn draining_a_dead_node_moves_its_instances() {
+    let mut rig =
+        Rig::started(3, &chain(&["firewall", "nat"], "[functions.firewall]\nmin = 3\ndrain = \"1s\""));
+    rig.stop("c", Signal::SIGKILL).unwrap();
+    rig.nodes["c"].ip("link set under down").unwrap();
+    rig.order("drain c").unwrap();
+    rig.wait_for("its instances to move", |status| {
+        status.instances.iter().all(|one| one.node.as_str() != "c" && one.state == Phase::Ready)
+    })
+    .unwrap();
+    eventually("every new flow to avoid it", || carries_many(&rig));
+}

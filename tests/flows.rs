@@ -104,11 +104,13 @@ fn replies_come_back_through_the_instances_that_the_requests_took() {
             flow.recv(&mut [0]).unwrap();
         }
     }
-    rig.wait_for("ten packets for each flow", |status| {
-        status.instances.iter().all(|one| one.flows > 0 && one.packets == 10 * one.flows && one.drops == 0)
-            && flows(status, "inspect").iter().sum::<u64>() == 60
-    })
-    .unwrap();
+    let all = |status: &Status| status.instances.iter().map(|one| one.packets).sum::<u64>() == 1200;
+    let status = rig.wait_for("every packet to be counted twice", all).unwrap();
+    assert!(
+        status.instances.iter().all(|one| one.packets > 0 && one.packets % 10 == 0 && one.drops == 0),
+        "{:?}",
+        status.instances
+    );
 }
 
 #[test]

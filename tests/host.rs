@@ -60,6 +60,7 @@ fn what_others_wipe_is_repaired_and_nothing_slips_past_meanwhile() {
     }
     assert_eq!(rig.services.sunk(), 0);
     assert!(!rig.events().contains("failed"));
+    assert_says(&rig.logs(), &["the nftables table", "routing rules on this host; they are repaired"]);
 }
 
 #[test]
@@ -124,7 +125,7 @@ fn marks_stay_out_of_others_way_and_outer_packets_are_not_tracked() {
     for node in rig.nodes.values() {
         assert_eq!(counted(node, "other"), 0);
         let tracked = node.run(&["conntrack", "-L"], "").unwrap();
-        assert!(tracked.contains("dport=7 ") && !tracked.contains("dport=4789"), "{tracked}");
+        assert!(tracked.contains("dport=7 ") && !tracked.contains("udp "), "{tracked}");
     }
     // Two hops on each node.
     rig.wait_for("the table's fill", |status| {

@@ -34,6 +34,7 @@ fn traffic_flows_without_the_daemons_and_they_adopt_what_runs() {
         assert_eq!((identities(&after), &after.policy), (identities(&before), &before.policy));
         assert_eq!(connections.still_echoing(), connections.opened());
     }
+    assert!(!rig.events().contains("problem"), "{}", rig.events());
     assert!(rig.status().unwrap().functions.iter().any(|function| function.held == Some(3)));
 
     // An adopted process is watched like any other.
@@ -90,7 +91,7 @@ fn a_node_that_is_killed_while_it_builds_converges_when_it_is_back() {
         "hub/keeper.lock",
         "instances/firewall-1",
         "instances/inspect-2/keeper.lock",
-        "instances/inspect-1/inspect.counters",
+        "instances/inspect-3/inspect.counters",
     ] {
         // Without a pause, to catch it in the act.
         assert!((0..20_000_000).any(|_| folder.join(sign).exists()), "{sign} never came");
@@ -154,7 +155,7 @@ fn a_restart_with_another_configuration_changes_only_what_differs() {
     rig.stop(CONTROLLER, Signal::SIGTERM).unwrap();
     rig.configure(&chain(
         &["inspect", "firewall", "nat"],
-        "[functions.firewall]\nrules = [{ action = \"deny\", match.protocol = \"udp\" }]",
+        "[functions.inspect]\nmemory = \"300MiB\"\n[functions.firewall]\nrules = [{ action = \"deny\", match.protocol = \"udp\" }]",
     ))
     .unwrap();
     rig.run(CONTROLLER).unwrap();
@@ -167,5 +168,26 @@ fn a_restart_with_another_configuration_changes_only_what_differs() {
         (pid(&status, "inspect"), rig.seen_from(SERVER, 1)),
         (inspect, ["198.18.9.1".to_owned()].into())
     );
+    assert_eq!(memory_limit(inspect), 300 << 20);
     assert!(!rig.carries() && !rig.path("a/node/instances/limit-1").exists());
+}
+
+#[test]
+fn a_node_that_still_has_the_old_chain_lets_nothing_skip_a_function() {
+    let firewall = "[functions.firewall]\nmin = 2\nrules = [{ action = \"deny\", match.ports = 9 }]\n[functions.forward]\nnodes = \"a\"";
+    // At first the second hop leads from a to the exit on b. Then it leads from a to the firewall on b.
+    let mut rig = Rig::started(2, &chain(&["firewall"], firewall));
+    for daemon in ["b", CONTROLLER] {
+        rig.stop(daemon, Signal::SIGTERM).unwrap();
+    }
+    rig.configure(&chain(&["forward", "firewall"], firewall)).unwrap();
+    rig.run(CONTROLLER).unwrap();
+    let forwarded = |status: &Status| instances(status, "forward")[0].packets;
+    rig.wait_for("the new function", |status| {
+        status.nodes[0].in_step && status.chains[0].steps[0].split.len() == 1
+    })
+    .unwrap();
+    let send = || udp(&rig.client, SERVER, chainweir::lab::SINK).send(b"forbidden").is_ok();
+    rig.wait_for("packets through it", |status| send() && forwarded(status) >= 30).unwrap();
+    assert_eq!(rig.services.sunk(), 0);
 }

@@ -182,6 +182,11 @@ pub fn cgroup_of(pid: u32, controller: &str) -> PathBuf {
     }
 }
 
+pub fn memory_limit(pid: u32) -> u64 {
+    let read = |file| std::fs::read_to_string(cgroup_of(pid, "memory").join(file));
+    read("memory.max").or_else(|_| read("memory.limit_in_bytes")).unwrap().trim().parse().unwrap()
+}
+
 pub fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }

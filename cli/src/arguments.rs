@@ -17,6 +17,8 @@ use crate::output::Output;
 pub struct Arguments {
     #[command(flatten)]
     pub state: StateOption,
+    #[command(flatten)]
+    pub output: Output,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -24,10 +26,7 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Command {
     /// Show the whole control loop on real packets, in a lab of its own namespaces
-    Demo {
-        #[command(flatten)]
-        output: Output,
-    },
+    Demo,
     /// Run a controller and the file's only node here; Ctrl-C removes all that it made
     Up {
         /// The configuration
@@ -48,21 +47,13 @@ pub enum Command {
     /// Remove what a stopped or killed node left on this host
     Down,
     /// Show policies, instances, splits and nodes
-    Status {
-        #[command(flatten)]
-        output: Output,
-    },
+    Status,
     /// Show the latest decisions, with their reasons
-    Events {
-        #[command(flatten)]
-        output: Output,
-    },
+    Events,
     /// Show what an instance's programs have written
     Logs {
         /// The instance, as `status` names it
         instance: InstanceName,
-        #[command(flatten)]
-        output: Output,
     },
     /// Hold a function at a number of instances, or hand it back to the scaling policy
     Scale {
@@ -71,8 +62,6 @@ pub enum Command {
         /// A number between the function's `min` and `max`, or `auto`
         #[arg(value_name = "N|auto", value_parser = count, allow_negative_numbers = true)]
         count: Scale,
-        #[command(flatten)]
-        output: Output,
     },
     /// Change policies while traffic runs
     #[command(subcommand)]
@@ -84,8 +73,6 @@ pub enum Command {
         /// Let the node take instances again
         #[arg(long)]
         undo: bool,
-        #[command(flatten)]
-        output: Output,
     },
     /// Check this host, and give the cure for each finding
     Doctor {
@@ -98,8 +85,6 @@ pub enum Command {
         /// How many open flows the connection table should hold
         #[arg(long, default_value_t = 50_000, value_name = "N")]
         flows: u64,
-        #[command(flatten)]
-        output: Output,
     },
 }
 
@@ -111,8 +96,6 @@ pub enum PolicyCommand {
         /// Such as routing=even or scaling=off
         #[arg(required = true, value_name = "KIND=NAME")]
         changes: Vec<String>,
-        #[command(flatten)]
-        output: Output,
     },
 }
 

@@ -32,6 +32,9 @@ async fn call<T: DeserializeOwned>(state: &StateDir, method: Method, path: &str,
     let folder = state.path().display();
     let stream = state.connect(Socket::Control).await.map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => anyhow!("the controller in {folder} belongs to another user; run this with sudo"),
+        ErrorKind::NotFound if state.path().join("node").exists() && !state.path().join("store.sqlite").exists() => {
+            anyhow!("only a node runs from {folder}; run this on the controller's host")
+        }
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
             "no controller runs from {folder}; start one with `chainweir up` or `chainweir controller`, or name its folder with --state-dir"
         ),

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use chainweir_common::state_dir::StateDir;
 use chainweir_controller::{Controller, Farewell, load_config};
 use chainweir_node::program::{BadInput, interruption};
-use chainweir_node::{ControllerAddress, Daemon, check_host, check_interfaces};
+use chainweir_node::{ControllerAddress, Daemon, check_functions, check_host, check_interfaces};
 
 pub async fn controller(file: &Path, listen: Option<SocketAddr>, state: &StateDir) -> Result<()> {
     let config = load_config(file)?;
@@ -42,6 +42,7 @@ pub async fn up(file: &Path, state: &StateDir) -> Result<()> {
     };
     check_interfaces(&config, name).await?;
     check_host().await?;
+    check_functions(&config, name)?;
     let interrupted = interruption()?;
     // Neither half may start while the other's place is taken.
     drop(state.claim("node")?);

@@ -6,7 +6,9 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     candidates
         .into_iter()
         .map(|candidate| (strsim::damerau_levenshtein(&word, &candidate.to_lowercase()), candidate))
-        .filter(|(distance, candidate)| *distance <= (candidate.len() / 3).max(1))
+        .filter(|(distance, candidate)| {
+            *distance <= (candidate.len() / 3).max(1) && *distance < candidate.len()
+        })
         .min()
         .map(|(_, candidate)| candidate)
 }
@@ -56,6 +58,7 @@ mod tests {
     fn a_near_miss_is_named_and_a_far_one_gets_the_list() {
         assert_eq!(suggest("firewal", ["firewall", "nat"]), "did you mean `firewall`?");
         assert_eq!(suggest("NAT", ["firewall", "nat"]), "did you mean `nat`?");
+        assert_eq!(suggest("c", ["a", "b"]), "choose from `a`, `b`");
         assert_eq!(suggest("proxy", ["firewall", "nat"]), "choose from `firewall`, `nat`");
     }
 

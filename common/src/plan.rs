@@ -31,6 +31,10 @@ pub struct Plan {
     pub instances: BTreeMap<InstanceName, Instance>,
     /// The splits of every chain.
     pub chains: BTreeMap<ChainName, ChainPlan>,
+    /// How many instances each function should have, besides those that drain or are being replaced.
+    pub counts: BTreeMap<FunctionName, usize>,
+    /// Where the search for a free chain number goes on, so that a freed one rests as long as it can.
+    pub next_chain_number: u16,
     /// The last serial number given to an instance of each function. Names are never reused.
     pub serials: BTreeMap<FunctionName, u64>,
     /// Why this plan differs from the one before.
@@ -63,8 +67,11 @@ impl Plan {
 /// One chain's part of a [`Plan`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ChainPlan {
-    /// Unique in the fleet, and kept for the chain's life. Its tunnels' VNIs derive from it.
+    /// Unique in the fleet. Its tunnels' VNIs derive from it, and those stand for places in `through`.
+    /// So it changes with `through`, or a node that lags would take a packet for further along than it is.
     pub number: u16,
+    /// The functions that it was numbered for.
+    pub through: Vec<FunctionName>,
     /// One split for each function in the chain. It is empty while no instance can serve.
     pub splits: Vec<Split>,
 }

@@ -53,6 +53,10 @@ impl StateDir {
         };
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(unusable)?;
         let lock = File::create(self.0.join(format!("{daemon}.lock"))).map_err(unusable)?;
+        // A killed daemon's child keeps the lock from its fork until its exec.
+        for _ in (0..25).take_while(|_| matches!(lock.try_lock(), Err(TryLockError::WouldBlock))) {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
         match lock.try_lock() {
             Ok(()) => Ok(lock),
             Err(TryLockError::Error(error)) => Err(unusable(error)),

@@ -75,6 +75,11 @@ impl Orders {
                 };
                 next.drained.retain(|other| other != node);
                 next.drained.extend(drain.then(|| node.clone()));
+                if next.drained.len() == config.nodes.len() {
+                    return Err(format!(
+                        "no other node could take the instances of `{name}`; add one, or undo the drain of one"
+                    ));
+                }
                 (name.clone(), if *drain { "is to be emptied" } else { "takes instances again" }.to_owned())
             }
         };

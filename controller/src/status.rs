@@ -33,7 +33,9 @@ pub fn status(
     let mut reached: BTreeMap<&FunctionName, PlanNumber> = BTreeMap::new();
     for (chain, nodes) in config.chains.iter().zip(nodes_of_chains(config, plan)) {
         let applied = |node: &NodeName| {
-            snapshot.nodes.get(node).map_or(Some(0), |node| node.connected.then_some(node.applied))
+            snapshot.nodes.get(node).map_or((!orders.drained.contains(node)).then_some(0), |node| {
+                node.connected.then_some(node.applied)
+            })
         };
         let least = nodes.into_iter().filter_map(applied).min().unwrap_or(PlanNumber::MAX);
         for function in &chain.through {

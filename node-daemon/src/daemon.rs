@@ -185,7 +185,9 @@ impl Daemon {
             .iter()
             .flat_map(|plan| plan.ends_on(self.node.name()))
             .map(|(chain, side)| chain.end(side));
-        let absent = ends.filter(|end| !self.node.surroundings.mtus.contains_key(end.interface.as_str()));
+        let absent = ends.filter(|end| {
+            self.node.is_steered() && !self.node.surroundings.mtus.contains_key(end.interface.as_str())
+        });
         let absent: std::collections::BTreeSet<_> =
             absent.map(|end| format!("this host has no interface {}", end.interface)).collect();
         let problems = self

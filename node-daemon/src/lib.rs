@@ -25,5 +25,5 @@ mod teardown;
 pub use self::daemon::Daemon;
 pub use self::kernel::namespace::Namespace;
 pub use self::link::ControllerAddress;
-pub use self::preflight::{check_host, check_interfaces};
+pub use self::preflight::{check_functions, check_host, check_interfaces};
 pub use self::teardown::down;

@@ -1,5 +1,6 @@
 //! The slim binary for hosts that run only the node daemon.
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use chainweir_node::program::{self, NodeOptions, StateOption};
@@ -27,7 +28,10 @@ fn main() -> ExitCode {
     program::run(async || {
         let Arguments { state, node, command } = Arguments::parse();
         match (command, node) {
-            (Some(Command::Down), _) => program::down(&state.folder()).await,
+            (Some(Command::Down), _) => {
+                let removed = chainweir_node::down(&state.folder()).await?;
+                Ok(writeln!(std::io::stdout(), "{}", program::after_down(removed, &state.folder()))?)
+            }
             (None, Some(node)) => program::node(node, &state.folder()).await,
             (None, None) => Err(program::BadInput("name this node with --name".to_owned()).into()),
         }

@@ -7,9 +7,9 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use caps::{CapSet, Capability};
 use chainweir_common::config::Config;
-use chainweir_common::function::Work;
+use chainweir_common::function::{Attachment, Work};
 use chainweir_common::hint::suggest;
-use chainweir_common::names::NodeName;
+use chainweir_common::names::{FunctionName, NodeName};
 use chainweir_common::traffic::Family;
 
 use crate::kernel::cgroup::Cgroup;
@@ -18,7 +18,7 @@ use crate::kernel::links::Links;
 use crate::kernel::namespace::Namespace;
 use crate::kernel::network::Network;
 use crate::kernel::nftables;
-use crate::kernel::process::Process;
+use crate::kernel::process::{Process, find_program};
 use crate::program::BadInput;
 
 const FILTER: (&str, &str) = ("inet", "filter hook prerouting priority -300");
@@ -62,14 +62,15 @@ pub async fn check_host() -> Result<()> {
 /// Gives the version of cgroups in use. It may start the program again.
 pub fn check_cgroups() -> Result<&'static str> {
     let cgroup = Cgroup::own()?;
-    if cgroup.version() == "v2" && cgroup.is_cramped() {
+    if cgroup.version() == "v2" {
         restart_in_own_scope();
     }
     cgroup.check_usable().map(|()| cgroup.version())
 }
 
-/// A login session's cgroup is systemd's to manage, and often has no cpu controller. So the program
-/// starts again, as the same process, in a scope that is delegated to it. Returns if it cannot.
+/// The cgroup of a login session or a service is systemd's to manage and to kill, and often has no cpu
+/// controller. So the program starts again, as the same process, in a scope that is delegated to it.
+/// Returns if it cannot.
 fn restart_in_own_scope() {
     const MARKER: &str = "CHAINWEIR_HAS_SCOPE";
     let scope = || {
@@ -142,22 +143,14 @@ pub async fn check_kernel() -> Result<()> {
 pub async fn check_interfaces(config: &Config, node: &NodeName) -> Result<()> {
     let links = Network::open(Namespace::current()?)?.links().await?;
     let ends = config.chains.iter().flat_map(|chain| {
-        chain.ends.iter().map(move |end| (format!("chain `{}`", chain.name), &end.node, &end.interface))
+        let here = chain.ends.iter().filter(|end| end.node == *node);
+        here.map(move |end| (format!("chain `{}`", chain.name), &end.interface))
     });
-    let machines = config.functions.iter().flat_map(|(name, function)| {
-        let machines = if let Work::Attached(_, machines) = &function.work { &machines[..] } else { &[] };
-        machines.iter().flat_map(move |machine| {
-            machine
-                .ports
-                .iter()
-                .map(move |port| (format!("function `{name}`"), &machine.node, &port.interface))
-        })
+    let ports = machines(config, node).flat_map(|(name, machine)| {
+        machine.ports.iter().map(move |port| (format!("function `{name}`"), &port.interface))
     });
-    match ends
-        .chain(machines)
-        .find(|(_, host, interface)| *host == node && !links.contains_key(interface.as_str()))
-    {
-        Some((user, _, interface)) => {
+    match ends.chain(ports).find(|(_, interface)| !links.contains_key(interface.as_str())) {
+        Some((user, interface)) => {
             let hint = suggest(interface.as_str(), links.keys().map(String::as_str));
             bail!(BadInput(format!(
                 "{user} uses `{interface}`, which is not an interface of this host; {hint}"
@@ -165,4 +158,57 @@ pub async fn check_interfaces(config: &Config, node: &NodeName) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+/// Fails if a function that `node` may run names a program or a cgroup that this host does not have.
+pub fn check_functions(config: &Config, node: &NodeName) -> Result<()> {
+    for (name, function) in &config.functions {
+        let Work::Program(program) = &function.work else { continue };
+        if function.lanes.is_empty() || !(function.nodes.is_empty() || function.nodes.contains(node)) {
+            continue;
+        }
+        // What comes after a set-up command may be made by it, unless it is looked up in the search path.
+        let programs = program
+            .setup
+            .iter()
+            .chain(&program.command)
+            .chain(&program.ready)
+            .map(|line| &line[0])
+            .enumerate();
+        for (_, word) in
+            programs.filter(|(index, word)| !word.contains('{') && (*index == 0 || !word.contains('/')))
+        {
+            match word.contains('/') {
+                true if !Path::new("/").join(word).is_file() => {
+                    bail!("function `{name}` runs `{word}`, which does not exist; give its full path")
+                }
+                false if find_program(word).is_none() => bail!(
+                    "function `{name}` runs `{word}`, which is missing; install it, or give its full path"
+                ),
+                _ => {}
+            }
+        }
+    }
+    for (name, path) in
+        machines(config, node).filter_map(|(name, machine)| Some((name, machine.cgroup.as_ref()?)))
+    {
+        if Cgroup::own()?.named(path).usage().is_none() {
+            bail!(
+                "function `{name}` names the cgroup {path}, which this host does not have; write it as /proc/PID/cgroup shows it"
+            );
+        }
+    }
+    Ok(())
+}
+
+/// The machines that are attached to `node`, with their functions.
+fn machines<'a>(
+    config: &'a Config,
+    node: &'a NodeName,
+) -> impl Iterator<Item = (&'a FunctionName, &'a Attachment)> {
+    let all = config.functions.iter().flat_map(|(name, function)| {
+        let machines = if let Work::Attached(_, machines) = &function.work { &machines[..] } else { &[] };
+        machines.iter().map(move |machine| (name, machine))
+    });
+    all.filter(move |(_, machine)| machine.node == *node)
 }

@@ -105,10 +105,8 @@ pub async fn node(options: NodeOptions, state: &StateDir) -> Result<()> {
     Ok(())
 }
 
-/// Removes what a node left, and says so.
-pub async fn down(state: &StateDir) -> Result<()> {
-    let removed = crate::down(state).await?;
+/// What to tell the user after [`crate::down`].
+pub fn after_down(removed: bool, state: &StateDir) -> String {
     let said = if removed { "removed all that the node made" } else { "no node has left anything" };
-    let _ = writeln!(std::io::stdout(), "{said} (state folder {})", state.path().display());
-    Ok(())
+    format!("{said} (state folder {})", state.path().display())
 }

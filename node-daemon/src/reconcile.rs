@@ -38,6 +38,8 @@ pub struct Node {
     prober: Prober,
     /// The layout that the kernel was last seen to hold. While it stays, only the hub's rules can differ.
     laid: Option<Layout>,
+    /// What `laid` was before an audit put it in doubt.
+    audited: Option<Layout>,
     /// The ports that were live at the last sweep of the pins.
     swept: Option<BTreeSet<u16>>,
 }
@@ -90,6 +92,7 @@ impl Node {
             topology: Topology::default(),
             surroundings: Surroundings::default(),
             laid: None,
+            audited: None,
             swept: None,
             site,
             hub,
@@ -113,13 +116,8 @@ impl Node {
     }
 
     pub async fn converge(&mut self, plan: &NodePlan) -> Result<()> {
-        let is_current =
-            |name: &InstanceName, instance: &mut Instance| plan.instances.get(name) == Some(&instance.spec);
-        let unwanted: Vec<_> = self
-            .instances
-            .extract_if(.., |name, instance| !is_current(name, instance))
-            .map(|(name, _)| name)
-            .collect();
+        self.instances
+            .retain(|name, instance| plan.instances.get(name).is_some_and(|spec| instance.follow(spec)));
         for (name, spec) in &plan.instances {
             self.instances.entry(name.clone()).or_insert_with(|| Instance::new(name.clone(), spec.clone()));
         }
@@ -145,7 +143,8 @@ impl Node {
             self.surroundings = self.host.survey(plan, &self.ledger.node).await?;
             outcome = self.lay_out(plan, layout(self)).await;
         }
-        for name in unwanted.iter().filter(|name| !plan.instances.contains_key(*name)) {
+        // From the folders, so that a removal that failed is tried again.
+        for name in self.site.folders.instances().iter().filter(|name| !plan.instances.contains_key(*name)) {
             outcome = outcome.and(demolish(&self.site, name).await);
             crate::logs::prune(&self.site.folders);
         }
@@ -155,6 +154,7 @@ impl Node {
     /// Each step is tried even if one before it failed: a chain that cannot be carried must still be
     /// diverted, or it would slip past its functions.
     async fn lay_out(&mut self, plan: &NodePlan, layout: Layout) -> Result<()> {
+        let is_audit = self.audited.take().is_some_and(|before| before == layout);
         self.laid = None;
         for instance in self.instances.values_mut().filter(|instance| instance.is_due_for_building()) {
             instance.build(&self.site).await;
@@ -174,7 +174,11 @@ impl Node {
             }
         }
         let steered = self.steer().await;
-        self.host.divert(plan, &self.ledger.node, &layout).await?;
+        if self.host.divert(plan, &self.ledger.node, &layout).await? > 0 && is_audit {
+            tracing::warn!(
+                "something had changed chainweir's links, routes or routing rules on this host; they are repaired"
+            );
+        }
 
         // Forwarding is turned on last, when nothing of a chain can go round it any more.
         let unmet = self.host.unmet_settings(plan, &self.ledger.node);
@@ -211,7 +215,7 @@ impl Node {
         for body in self.instances.values_mut().filter_map(|instance| instance.body.as_mut()) {
             outcome = outcome.and(body.audit().await);
         }
-        self.laid = None;
+        self.audited = self.laid.take();
         self.converge(plan).await.and(outcome).and(host)
     }
 

@@ -75,6 +75,13 @@ pub(super) fn of_syntax(source: &str, origin: &str, error: &toml::de::Error) -> 
         "this key is given twice; keep one of the two".to_owned()
     } else if source.get(span.start..).is_some_and(|rest| rest.starts_with(['“', '”', '‘', '’'])) {
         "this is a typographic quote; write a plain \"".to_owned()
+    } else if source
+        .get(span.clone())
+        .into_iter()
+        .chain(source.get(span.start..).and_then(|rest| rest.get(..2)))
+        .any(|text| text.contains('\u{a0}'))
+    {
+        "this holds a no-break space, which only looks like a space; type a plain one".to_owned()
     } else {
         message.replacen(", expected ", "; expected ", 1).replace("f64", "a number")
     };

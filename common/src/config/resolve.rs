@@ -6,6 +6,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use toml::de::DeTable;
 
 use super::diagnostic::{At, Fault};
@@ -18,7 +19,7 @@ use crate::function::Work;
 use crate::hint::suggest;
 use crate::names::{ChainName, FunctionName, NodeName};
 use crate::slice::Step;
-use crate::traffic::{Family, Match, Protocol};
+use crate::traffic::{Family, Match, Protocol, RESERVED};
 use crate::units::{Bytes, Cores, Resource};
 
 pub(super) type Nodes = BTreeMap<NodeName, Node>;
@@ -185,6 +186,16 @@ fn thresholds(at: &At, given: &syntax::Thresholds, inherited: Thresholds) -> Res
     Ok(Thresholds { levels, window, calm: time(given.calm, inherited.calm) })
 }
 
+/// A prefix may take in the reserved ones, as a default route does, but may not lie within them.
+pub(super) fn unreserved(at: &At, prefixes: &[IpNet]) -> Result<(), Fault> {
+    match RESERVED.iter().find(|reserved| prefixes.iter().any(|prefix| reserved.contains(prefix))) {
+        Some(reserved) => {
+            Err(at.fault(format!("chainweir uses {reserved} inside each node; choose other addresses")))
+        }
+        None => Ok(()),
+    }
+}
+
 pub(super) fn traffic(at: &At, given: syntax::Match) -> Result<Match, Fault> {
     let mut traffic = Match {
         source: given.source.values().iter().map(|prefix| prefix.0).collect(),
@@ -192,6 +203,8 @@ pub(super) fn traffic(at: &At, given: syntax::Match) -> Result<Match, Fault> {
         protocols: given.protocol.values(),
         ports: given.ports.values(),
     };
+    unreserved(&at.key("source"), &traffic.source)?;
+    unreserved(&at.key("destination"), &traffic.destination)?;
     if !traffic.ports.is_empty() {
         if traffic.protocols.contains(&Protocol::Icmp) {
             return Err(at.key("ports").fault("ICMP has no ports; match it apart from TCP and UDP"));
@@ -262,8 +275,12 @@ fn chain(
     functions: &mut Functions,
 ) -> Result<Chain, Fault> {
     let ends = [given.from.0, given.to.0];
-    known_node(&at.key("from"), &ends[0].node, nodes)?;
-    known_node(&at.key("to"), &ends[1].node, nodes)?;
+    for (key, end) in ["from", "to"].into_iter().zip(&ends) {
+        known_node(&at.key(key), &end.node, nodes)?;
+        if end.interface.as_str() == "lo" {
+            return Err(at.key(key).fault("a chain takes only traffic that the host forwards, and none crosses `lo`; name another interface"));
+        }
+    }
     let traffic = traffic(&at.key("match"), given.traffic)?;
     let through = given.through.0;
     if through.len() > LONGEST_CHAIN {

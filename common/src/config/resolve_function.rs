@@ -177,6 +177,7 @@ fn nat(at: &At, given: &mut syntax::Function) -> Result<Work, Fault> {
         at.fault("a NAT needs addresses to give out; add a line like `pool = \"198.18.9.0/24\"`")
     })?;
     let pool: Vec<IpNet> = pool.values().iter().map(|prefix| prefix.0).collect();
+    resolve::unreserved(&at.key("pool"), &pool)?;
     if Family::ALL.iter().any(|family| family.select(&pool).len() > 1) {
         return Err(at
             .key("pool")
@@ -252,15 +253,19 @@ fn command_line(at: &At, words: syntax::Words, wiring: Wiring) -> Result<Command
     for (index, word) in words.0.iter().enumerate() {
         for (start, _) in word.match_indices('{').filter(|(start, _)| !word[..*start].ends_with('$')) {
             let Some((name, _)) = word[start + 1..].split_once('}') else { continue };
-            let message = match closest(name, PLACEHOLDERS) {
-                Some(known) if known != name && name.len() > 1 && !name.contains(' ') => {
-                    format!("`{{{name}}}` is not a placeholder; did you mean `{{{known}}}`?")
-                }
-                Some(known) if known == name && wiring == Wiring::Wire && name.contains('_') => {
-                    format!("a wire has no `{{{name}}}`; remove it, or set wiring = \"routed\"")
-                }
-                _ => continue,
+            let is_port = |port: &&str| {
+                name.strip_prefix(port).is_some_and(|rest| rest == "put" || rest.starts_with('_'))
             };
+            let message =
+                match closest(name, PLACEHOLDERS).or_else(|| ["in", "out"].into_iter().find(is_port)) {
+                    Some(known) if known != name && name.len() > 1 && !name.contains(' ') => {
+                        format!("`{{{name}}}` is not a placeholder; did you mean `{{{known}}}`?")
+                    }
+                    Some(known) if known == name && wiring == Wiring::Wire && name.contains('_') => {
+                        format!("a wire has no `{{{name}}}`; remove it, or set wiring = \"routed\"")
+                    }
+                    _ => continue,
+                };
             return Err(at.key(index).fault(message));
         }
     }

@@ -97,6 +97,9 @@ fn each_kind_of_mistake_names_its_line_cause_and_way_out() {
     refused(&BASE.replace("\"a:west\"", "\"west\""), 11, &["\"a:eth0\""]);
     refused(&BASE.replace("\"a:west\"", "“a:west”"), 11, &["typographic"]);
     refused(&BASE.replace("to = \"a:east\"", ""), 10, &["`to` is missing"]);
+    refused(&BASE.replace("from = ", "from =\u{a0}"), 11, &["no-break space"]);
+    refused(&BASE.replace("a:west", "a:lo"), 11, &["none crosses `lo`"]);
+    refused(&BASE.replace("198.18.9.0", "198.19.250.0"), 8, &["uses 198.19.240.0/20"]);
     refused("", 1, &["there is no chain"]);
 }
 
@@ -174,6 +177,7 @@ fn users_functions_are_checked() {
         15,
         &["in use"],
     );
+    refused(&with("command = [\"p\", \"{input}\"]"), 15, &["did you mean `{in}`?"]);
     refused(&with("max = 2"), 14, &["does not say what it does"]);
     let config =
         parse(&with("setup = [[\"awk\", \"{print}\", \"${inn}\", \"{ in }\"]]\nwiring = \"Wire\"")).unwrap();

@@ -9,7 +9,7 @@ use chainweir_common::function::{Attachment, Work};
 use chainweir_common::names::{FunctionName, InstanceName, NodeName};
 use chainweir_common::plan::{Instance, Origin, Phase};
 
-use super::{Draft, Memory, place};
+use super::{Draft, Memory, place, reason};
 use crate::policy::{Active, ScalingView, Verdict};
 
 /// A node rebuilds a failed instance by itself. If that has not worked after this long, another node tries.
@@ -24,10 +24,22 @@ pub(super) fn resize(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut 
         let count = if let Work::Attached(_, machines) = &function.work {
             attach(draft, name, machines)
         } else {
-            let count = wanted(draft, policies, memory, name, function);
+            let before = draft.plan.counts.get(name).copied().unwrap_or(0);
+            let (count, why) = wanted(draft, policies, name, function, before);
+            let (position, present) = (draft.plan.reasons.len(), staying(draft, name).count());
             move_stuck(draft, policies, memory, name);
             grow(draft, policies, memory, name, count);
             shrink(draft, name, count);
+            // Growth that found no room is not remembered. It is asked for again while it is needed.
+            let reached = staying(draft, name).count();
+            draft.plan.counts.insert(name.clone(), reached.max(before.min(count)));
+            if let Some(why) = why.filter(|_| reached != present && count != before) {
+                let verb = if reached > present { "grows" } else { "shrinks" };
+                draft
+                    .plan
+                    .reasons
+                    .insert(position, reason(name, format!("{verb} from {present} to {reached}: {why}")));
+            }
             count
         };
         vacate(draft, name, count);
@@ -49,45 +61,40 @@ fn staying<'a>(
     active(draft, function).filter(|(_, instance)| !draft.inputs.orders.drained.contains(&instance.node))
 }
 
+/// The count that the function should have, and why, if something asks for one.
 fn wanted(
     draft: &mut Draft<'_>,
     policies: &mut Active,
-    memory: &mut Memory,
     name: &FunctionName,
     function: &Function,
-) -> usize {
-    let present = active(draft, name).count();
-    let before = memory.wanted.get(name).copied().unwrap_or(present);
+    before: usize,
+) -> (usize, Option<String>) {
     let verdict = match draft.inputs.orders.holds.get(name) {
         Some(held) => Verdict::Resize(*held, "the operator holds it there".to_owned()),
-        None if !(function.min..=function.max).contains(&before) => {
-            let bound = if before < function.min { "min" } else { "max" };
-            Verdict::Resize(before, format!("that is its `{bound}`"))
+        None if before < function.min => {
+            Verdict::Resize(function.min, format!("its `min` is {}", function.min))
+        }
+        None if before > function.max => {
+            Verdict::Resize(function.max, format!("its `max` is {}", function.max))
         }
         None => policies.scaling.decide(&ScalingView {
             now: draft.inputs.now,
             name,
             function,
             ready: &draft.ready(name),
-            count: present,
+            count: active(draft, name).count(),
             some_starting: active(draft, name).any(|(_, instance)| instance.phase == Phase::Starting),
             can_rebalance: policies.routing.rebalances() || !function.stateful,
         }),
     };
-    let mut count = before;
     match verdict {
-        Verdict::Keep => {}
-        Verdict::Wait(note) => drop(draft.notes.insert(name.clone(), note)),
-        Verdict::Resize(asked, why) => {
-            count = asked.clamp(function.min, function.max);
-            if count != before && count != present {
-                let verb = if count > present { "grows" } else { "shrinks" };
-                draft.say(name, format!("{verb} from {present} to {count}: {why}"));
-            }
+        Verdict::Keep => (before, None),
+        Verdict::Wait(note) => {
+            draft.notes.insert(name.clone(), note);
+            (before, None)
         }
+        Verdict::Resize(count, why) => (count.clamp(function.min, function.max), Some(why)),
     }
-    memory.wanted.insert(name.clone(), count);
-    count
 }
 
 fn grow(
@@ -99,13 +106,15 @@ fn grow(
 ) {
     while staying(draft, function).count() < count {
         let revivable = |(_, instance): &(_, &Instance)| {
-            instance.phase == Phase::Draining && !draft.inputs.orders.drained.contains(&instance.node)
+            instance.phase == Phase::Draining
+                && draft.inputs.snapshot.connected(&instance.node)
+                && !draft.inputs.orders.drained.contains(&instance.node)
         };
         let draining = draft.plan.instances_of(function).find(revivable).map(|(name, _)| name.clone());
         if let Some(name) = draining {
             draft.enter(&name, Phase::Ready, "stops draining, as it is needed again");
         } else if let Err(lack) = place::add(draft, policies.placement.as_mut(), memory, function, None) {
-            draft.notes.insert(function.clone(), format!("should have {count} instances, but {lack}"));
+            draft.notes.insert(function.clone(), format!("needs another instance, but {lack}"));
             return;
         }
     }
@@ -119,7 +128,13 @@ fn shrink(draft: &mut Draft<'_>, function: &FunctionName, count: usize) {
             |node: &NodeName| staying(draft, function).filter(|(_, other)| other.node == *node).count();
         let keenness = |(name, instance): &(&InstanceName, &Instance)| {
             let flows = draft.inputs.snapshot.usage(name).map_or(u64::MAX, |usage| usage.flows);
-            (instance.phase != Phase::Ready, siblings(&instance.node), Reverse(flows), instance.since)
+            (
+                instance.phase != Phase::Ready,
+                !draft.inputs.snapshot.connected(&instance.node),
+                siblings(&instance.node),
+                Reverse(flows),
+                instance.since,
+            )
         };
         let Some(name) = staying(draft, function).max_by_key(keenness).map(|(name, _)| name.clone()) else {
             return;
@@ -161,10 +176,14 @@ fn move_stuck(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut Memory,
     };
     let waited = |instance: &Instance| now.saturating_sub(instance.changed.max(memory.started)) >= patience;
     let stuck = staying(draft, function).find(|(_, instance)| is_stuck(instance) && waited(instance));
-    if let Some((name, node)) = stuck.map(|(name, instance)| (name.clone(), instance.node.clone())) {
-        if place::add(draft, policies.placement.as_mut(), memory, function, Some(&node)).is_ok() {
-            draft.remove(&name, format!("is replaced, as it does not come to work on {node}"));
+    if let Some((name, instance)) = stuck.map(|(name, instance)| (name.clone(), instance.clone())) {
+        // Out first, so that its successor can have its addresses.
+        draft.plan.instances.remove(&name);
+        if place::add(draft, policies.placement.as_mut(), memory, function, Some(&instance.node)).is_ok() {
+            draft.say(&name, format!("is replaced, as it does not come to work on {}", instance.node));
             *memory.moves.entry(function.clone()).or_default() += 1;
+        } else {
+            draft.plan.instances.insert(name, instance);
         }
     } else if staying(draft, function).all(|(_, instance)| instance.phase == Phase::Ready && waited(instance))
     {

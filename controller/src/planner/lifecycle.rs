@@ -27,9 +27,7 @@ pub(super) fn advance(draft: &mut Draft<'_>, memory: &mut Memory) {
                 draft.enter(&name, Phase::Starting, "is being built anew")
             }
             (Phase::Failed, Some(Health::Working)) => draft.enter(&name, Phase::Ready, "works again"),
-            (Phase::Starting, Some(Health::Working)) if may_serve(draft, &instance) => {
-                draft.enter(&name, Phase::Ready, format!("is ready on {}", instance.node));
-            }
+            (Phase::Starting, Some(Health::Working)) => admit(draft, &name, &instance),
             _ => {}
         }
     }
@@ -38,14 +36,24 @@ pub(super) fn advance(draft: &mut Draft<'_>, memory: &mut Memory) {
         .retain(|name, _| draft.plan.instances.get(name).is_some_and(|one| one.phase == Phase::Draining));
 }
 
-/// A node that is out of touch may still forward, and would drop what a newcomer sends it. That is
-/// risked only when nothing else could serve.
-fn may_serve(draft: &Draft<'_>, instance: &Instance) -> bool {
-    let mut lagging = draft.lagging(&instance.function, instance.since);
-    if draft.ready(&instance.function).is_empty() {
-        lagging.all(|node| !draft.inputs.snapshot.connected(node))
-    } else {
-        lagging.next().is_none()
+/// A node that is out of touch may still forward, and would drop what comes from a node that it does
+/// not know at this step. That is risked only when nothing else could serve.
+fn admit(draft: &mut Draft<'_>, name: &InstanceName, instance: &Instance) {
+    let snapshot = draft.inputs.snapshot;
+    let ready = draft.ready(&instance.function);
+    let harmless = ready.is_empty()
+        || ready.iter().any(|member| draft.plan.instances[member.name].node == instance.node);
+    let awaited =
+        draft.lagging(&instance.function, instance.since).find(|node| snapshot.connected(node) || !harmless);
+    match awaited.cloned() {
+        None => draft.enter(name, Phase::Ready, format!("is ready on {}", instance.node)),
+        Some(node) if snapshot.connected(&node) => {}
+        Some(node) => {
+            let note = format!(
+                "has a new instance that waits for node {node}; if that is gone, run `chainweir drain {node}`"
+            );
+            draft.notes.insert(instance.function.clone(), note);
+        }
     }
 }
 

@@ -45,14 +45,13 @@ pub struct Planner {
 #[derive(Default)]
 struct Memory {
     started: Moment,
+    has_planned: bool,
     /// Since when each draining instance has had no flows.
     empty_since: BTreeMap<InstanceName, Moment>,
     /// When each instance was last told to shed flows.
     shed_at: BTreeMap<InstanceName, Moment>,
     /// How often in a row each function's failed instances were moved.
     moves: BTreeMap<FunctionName, u32>,
-    /// The count that each function was last asked to have, which a lack of room may hold back.
-    wanted: BTreeMap<FunctionName, usize>,
     /// The split of each step when it was last an event.
     announced: BTreeMap<Step, Split>,
 }
@@ -95,7 +94,11 @@ impl Planner {
         let news = notes.iter().filter(|(function, note)| self.notes.get(*function) != Some(note));
         let remarks = news.map(|(function, note)| reason(function, note.clone())).collect();
         self.notes = notes;
-        let changed = plan.instances != previous.instances || plan.chains != previous.chains;
+        // The configuration may have changed, and nodes tell what they have applied only by its number.
+        let first = !std::mem::replace(&mut self.memory.has_planned, true);
+        let changed = first
+            || (&plan.instances, &plan.chains, &plan.counts)
+                != (&previous.instances, &previous.chains, &previous.counts);
         Round { plan: changed.then_some(plan), remarks }
     }
 }
@@ -141,10 +144,13 @@ impl Draft<'_> {
         self.say(name, why);
     }
 
-    /// The nodes around `function` that have not yet applied plan `number`.
+    /// The nodes around `function` that have not yet applied plan `number`. By draining a node that is
+    /// out of touch, the operator says not to wait for it.
     fn lagging(&self, function: &FunctionName, number: PlanNumber) -> impl Iterator<Item = &NodeName> {
+        let Inputs { snapshot, orders, .. } = self.inputs;
         let nodes = self.neighbours.get(function).into_iter().flatten();
-        nodes.filter(move |node| !self.inputs.snapshot.has_applied(node, number))
+        let awaited = nodes.filter(|node| snapshot.connected(node) || !orders.drained.contains(*node));
+        awaited.filter(move |node| !snapshot.has_applied(node, number))
     }
 
     fn ready<'s>(&'s self, function: &'s FunctionName) -> Vec<Member<'s>> {

@@ -251,7 +251,7 @@ fn growth_that_does_not_relieve_memory_stops() {
     world.offered = 0.1 * ONE;
     world.run(60.0);
     assert_eq!(world.inspectors().len(), 2);
-    assert_eq!(world.said("stops growing").len(), 1);
+    assert_eq!(world.said("has changed nothing").len(), 1);
 }
 
 #[test]
@@ -362,13 +362,90 @@ fn a_drained_node_is_emptied_only_after_the_replacement_is_ready() {
 }
 
 #[test]
-fn the_last_node_is_not_emptied() {
-    let mut world = World::started("");
+fn an_instance_with_nowhere_to_go_stays() {
+    let mut world = World::started("nodes = \"a\"");
     world.order(Order::Drain("a".into(), true));
-    world.order(Order::Drain("b".into(), true));
+    assert!(
+        world
+            .orders
+            .with(&world.config, &Order::Drain("b".into(), true))
+            .unwrap_err()
+            .contains("no other node")
+    );
     world.run(10.0);
     assert_eq!(world.inspectors(), ["inspect-1 a ready"]);
-    assert_eq!(world.said("inspect should have").len(), 1);
+    assert_eq!(world.said("inspect needs another").len(), 1);
+}
+
+#[test]
+fn a_dead_node_is_waited_for_only_where_it_matters_and_until_it_is_drained() {
+    let mut world = World::started("[nodes.c]\naddress = \"198.18.0.3\"");
+    world.hold("inspect", Some(2));
+    assert_eq!(world.inspectors(), ["inspect-1 a ready", "inspect-2 c ready"]);
+    world.nodes.get_mut("c").unwrap().connected = false;
+    world.hold("inspect", Some(4));
+    world.run(10.0);
+    assert_eq!(world.inspectors()[2..], ["inspect-3 b starting", "inspect-4 a ready"]);
+    assert_eq!(world.said("run `chainweir drain c`").len(), 1);
+
+    world.order(Order::Drain("c".into(), true));
+    world.run(1.0);
+    assert_eq!((world.share("inspect-2"), world.share("inspect-3") > 0.2), (0.0, true));
+    world.run(5.0);
+    assert!(world.inspectors().iter().all(|line| line.ends_with("ready") && !line.contains(" c ")));
+}
+
+#[test]
+fn shrinking_retires_the_instance_on_a_dead_node_first() {
+    let mut world = World::started("");
+    world.hold("inspect", Some(2));
+    world.nodes.get_mut("a").unwrap().connected = false;
+    world.quirk("inspect-1").silent = true;
+    world.hold("inspect", Some(1));
+    assert_eq!(world.inspectors(), ["inspect-1 a draining", "inspect-2 b ready"]);
+}
+
+#[test]
+fn growth_that_found_no_room_is_forgotten_when_the_load_ends() {
+    let mut world = World::started("nodes = \"a\"");
+    world.config.nodes.get_mut("a").unwrap().cpu = Some(chainweir_common::units::Cores(0.3));
+    world.offered = 3.0 * ONE;
+    world.run(10.0);
+    assert_eq!((world.said("needs another").len(), world.said("changed nothing").len()), (1, 0));
+    world.offered = 0.0;
+    world.run(1.0);
+    world.config.nodes.get_mut("a").unwrap().cpu = None;
+    world.run(1.0);
+    assert_eq!(world.inspectors().len(), 1);
+}
+
+#[test]
+fn a_restart_in_the_middle_of_a_drain_adds_no_instance() {
+    let mut world = World::started("[policy]\nscaling = \"off\"");
+    world.order(Order::Drain("a".into(), true));
+    world.run(0.2);
+    world.planner = Planner::new(&world.orders, world.now);
+    world.run(3.0);
+    assert_eq!(world.inspectors(), ["inspect-2 b ready"]);
+}
+
+#[test]
+fn a_chain_with_other_functions_gets_a_number_that_no_chain_has_just_had() {
+    let mut world = World::started("");
+    world.config.chains[0].through.reverse();
+    world.config.functions.values_mut().for_each(|function| function.lanes[0].index ^= 1);
+    world.run(0.2);
+    assert_eq!(world.plan.chains["web"].number, 1);
+}
+
+#[test]
+fn a_failed_nat_passes_its_only_address_on() {
+    let mut world = World::started("");
+    world.config.functions.get_mut("nat").unwrap().work =
+        chainweir_common::function::Work::Nat(vec!["198.18.9.1/32".parse().unwrap()]);
+    world.quirk("nat-1").health = Some(Health::Failed("it exited".into()));
+    world.run(4.0);
+    assert_eq!(world.plan.instances["nat-2"].addresses, ["198.18.9.1".parse::<std::net::IpAddr>().unwrap()]);
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Keeps the plan in step with the configuration, which may differ from the one that it was made for.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use chainweir_common::config::{Config, Function};
+use chainweir_common::config::{Config, Function, MOST_CHAINS};
 use chainweir_common::function::Work;
 use chainweir_common::names::InstanceName;
 use chainweir_common::plan::{ChainPlan, Instance, Origin, Split};
@@ -17,19 +17,21 @@ pub(super) fn follow_config(draft: &mut Draft<'_>) {
         draft.remove(&name, "is removed, as the configuration no longer has it");
     }
 
-    let names: BTreeSet<_> = config.chains.iter().map(|chain| &chain.name).collect();
-    draft.plan.chains.retain(|name, _| names.contains(name));
-    let taken: BTreeSet<u16> = draft.plan.chains.values().map(|chain| chain.number).collect();
-    let mut free = (0..).filter(|number| !taken.contains(number));
-    for chain in &config.chains {
-        let new = || ChainPlan { number: free.next().unwrap_or_default(), splits: Vec::new() };
-        draft
-            .plan
-            .chains
-            .entry(chain.name.clone())
-            .or_insert_with(new)
-            .splits
-            .resize(chain.through.len(), Split::new());
+    let plan = &mut draft.plan;
+    plan.counts
+        .retain(|name, _| config.functions.get(name).is_some_and(|function| !function.lanes.is_empty()));
+    let chains: BTreeMap<_, _> = config.chains.iter().map(|chain| (&chain.name, &chain.through)).collect();
+    plan.chains.retain(|name, planned| chains.get(name) == Some(&&planned.through));
+    let taken: BTreeSet<u16> = plan.chains.values().map(|chain| chain.number).collect();
+    let mut free = (plan.next_chain_number..MOST_CHAINS as u16)
+        .chain(0..plan.next_chain_number)
+        .filter(|number| !taken.contains(number));
+    for (name, through) in chains {
+        plan.chains.entry(name.clone()).or_insert_with(|| {
+            let number = free.next().unwrap_or_default();
+            plan.next_chain_number = number + 1;
+            ChainPlan { number, through: through.clone(), splits: vec![Split::new(); through.len()] }
+        });
     }
 }
 

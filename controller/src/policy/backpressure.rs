@@ -37,7 +37,10 @@ impl Routing for Backpressure {
         let shadow = Shadow::of(view, &self.burdens);
         let names: Vec<InstanceName> =
             view.ready.values().flatten().map(|member| member.name.clone()).collect();
-        let kept = self.queues.take().filter(|(known, _)| *known == names);
+        let kept = self
+            .queues
+            .take()
+            .filter(|(known, queues)| *known == names && queues.backlog() <= shadow.longest_backlog());
         let mut queues = kept.map(|(_, queues)| queues).unwrap_or_else(|| {
             // Fresh queues favour the first instance until they have filled.
             let mut queues = Queues::new(&shadow.network);
@@ -128,6 +131,13 @@ impl Shadow {
         }
     }
 
+    /// Where chains cross functions in opposite orders, the one queue of each function cannot be longer
+    /// than the next all the way round, so VMs idle and queues grow. Past this, they start afresh.
+    fn longest_backlog(&self) -> f64 {
+        let load = |(progress, ..): &(Progress, _, _)| self.arrivals[progress.chain].1;
+        SLOTS as f64 * self.steps.iter().map(load).sum::<f64>()
+    }
+
     /// Runs one round's slots, and gives the work that reached each VM for each chain step.
     fn run(&self, queues: &mut Queues) -> BTreeMap<(Progress, usize), f64> {
         let mut carried = BTreeMap::new();
@@ -144,5 +154,49 @@ impl Shadow {
             }
         }
         carried
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::planner::tests::config;
+    use crate::policy::Member;
+    use crate::snapshot::Snapshot;
+
+    #[test]
+    fn the_queues_stay_bounded_when_chains_cross_functions_in_opposite_orders() {
+        let mut config = config("");
+        let mut back = config.chains[0].clone();
+        back.name = "back".parse().unwrap();
+        back.through.reverse();
+        for (index, function) in back.through.iter().enumerate() {
+            config.functions.get_mut(function).unwrap().lanes.push(Step { chain: back.name.clone(), index });
+        }
+        config.chains.push(back);
+        let snapshot = Snapshot {
+            arrivals: config.chains.iter().map(|chain| (chain.name.clone(), 1e3)).collect(),
+            ..Snapshot::default()
+        };
+        let names: Vec<InstanceName> =
+            config.functions.keys().map(|function| InstanceName::numbered(function, 1)).collect();
+        let ready = config
+            .functions
+            .keys()
+            .zip(&names)
+            .map(|(function, name)| (function, vec![Member { name, usage: None }]));
+        let view = RoutingView {
+            now: Default::default(),
+            config: &config,
+            snapshot: &snapshot,
+            ready: ready.collect(),
+        };
+
+        let mut policy = Backpressure::default();
+        for _ in 0..100 {
+            policy.weights(&view);
+        }
+        // 40,000 units have arrived.
+        assert!(policy.queues.unwrap().1.backlog() < 1500.0);
     }
 }

@@ -25,8 +25,9 @@ struct Watch {
     /// When the hottest share last fell during this overload, and to what.
     hot_since: Option<(Moment, f64)>,
     calm_since: Option<Moment>,
-    /// The hottest share and the offered packet rate when it last grew, while that overload lasts.
-    grew_at: Option<(f64, f64)>,
+    /// The count, the hottest share and the offered packet rate when it last asked to grow, while that
+    /// overload lasts.
+    grew_at: Option<(usize, f64, f64)>,
 }
 
 /// The instances that have been watched for a whole window.
@@ -134,12 +135,11 @@ impl Watch {
                 "is hot on {kind} from flows pinned to {name} while another instance idles, so more instances would not help"
             ));
         }
-        if self
-            .grew_at
-            .is_some_and(|(then, offered_then)| share > 0.95 * then && offered <= 1.1 * offered_then)
-        {
+        if self.grew_at.is_some_and(|(count, then, offered_then)| {
+            view.count > count && share > 0.95 * then && offered <= 1.1 * offered_then
+        }) {
             return Verdict::Wait(format!(
-                "is hot on {kind}, but the last growth did not lower that, so it stops growing"
+                "is hot on {kind}, but its last growth has changed nothing, so it does not grow while that lasts"
             ));
         }
         if view.count >= view.function.max {
@@ -151,7 +151,7 @@ impl Watch {
         let unknown = view.count - known.names.len();
         let count =
             known.needed().min(usable).saturating_add(unknown).clamp(view.count + 1, view.function.max);
-        self.grew_at = Some((share, offered));
+        self.grew_at = Some((view.count, share, offered));
         Verdict::Resize(
             count,
             format!(
@@ -173,7 +173,7 @@ impl Watch {
         Verdict::Resize(
             count,
             format!(
-                "it has been underloaded for {calm:?}, with {} at {:.0}% on average (cold is {:.0}%)",
+                "it has been underloaded for {calm:?}, and its busiest resource, {}, is at {:.0}% (cold is {:.0}%)",
                 Resource::ALL[busiest],
                 100.0 * mean(&busiest),
                 100.0 * known.levels[busiest].cold

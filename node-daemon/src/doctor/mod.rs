@@ -2,6 +2,7 @@
 
 mod foreign;
 mod peers;
+mod routes;
 
 use anyhow::Result;
 use chainweir_common::config::{Chain, Config};
@@ -14,7 +15,7 @@ pub(crate) use self::foreign::blockers;
 
 use crate::kernel::namespace::{Namespace, has_ipv6};
 use crate::kernel::nftables;
-use crate::preflight::{check_cgroups, check_interfaces, check_kernel, check_privileges};
+use crate::preflight::{check_cgroups, check_functions, check_interfaces, check_kernel, check_privileges};
 
 /// How bad a finding is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -76,6 +77,11 @@ pub async fn examine(role: Option<(&Config, &NodeName)>, flows: u64) -> Result<V
             "interfaces",
             check_interfaces(config, node).await.map(|()| "all that are named exist".to_owned()),
         ));
+        findings.push(Finding::of(
+            "functions",
+            check_functions(config, node).map(|()| "their programs and cgroups exist".to_owned()),
+        ));
+        findings.extend(routes::findings(config, node).await?);
     }
     findings.extend([forwarding(&host, role), reverse_path(&host, role)]);
     findings.extend(foreign::findings(&host, role).await);

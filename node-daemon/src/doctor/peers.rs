@@ -24,6 +24,9 @@ pub(super) async fn findings(config: &Config, node: &NodeName) -> Vec<Finding> {
         .filter_map(|(name, peer)| Some((name, peer.address?)))
         .collect();
     let mut findings = vec![Finding::of("tunnels", can_tunnel(own).await)];
+    if findings[0].verdict == Verdict::Problem {
+        return findings;
+    }
     findings.extend(
         peers
             .iter()
@@ -31,7 +34,8 @@ pub(super) async fn findings(config: &Config, node: &NodeName) -> Vec<Finding> {
             .min()
             .map(|(mtu, name)| mtu_finding(own, name, mtu)),
     );
-    for batch in peers.chunks(256) {
+    // Its own port too, which its own firewall may shut.
+    for batch in [&[(node, own)], &peers[..]].concat().chunks(256) {
         findings
             .extend(join_all(batch.iter().map(|(name, peer)| reach(name, *peer, config.tunnels.port))).await);
     }

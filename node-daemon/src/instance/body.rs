@@ -91,7 +91,7 @@ impl Body {
         let cgroup = match &spec.work {
             Work::Attached(_, machines) => {
                 let named = machines.first().and_then(|machine| machine.cgroup.as_ref());
-                named.map(|path| site.cgroup.at([(); 3].map(|()| path.into())))
+                named.map(|path| site.cgroup.named(path))
             }
             _ => Some(site.cgroup.child(name.as_str())),
         };

@@ -73,8 +73,13 @@ impl Launch {
         let spec = spec.clone();
         Self::spawn(site, name, Progress::Preparing("it has not started".to_owned()), async move |reporter| {
             let Some(launcher) = launcher else { return reporter.say(Progress::Running(Vec::new())) };
-            if let Err(error) = launcher.run(&spec, &reporter).await {
-                reporter.end(&launcher.cgroup, &format!("{error:#}"));
+            match launcher.run(&spec, &reporter).await {
+                Ok(()) => {}
+                // Nothing ran, so the log holds nothing.
+                Err(error) if error.is::<std::io::Error>() => {
+                    reporter.say(Progress::Ended(format!("{error:#}")))
+                }
+                Err(error) => reporter.end(&launcher.cgroup, &format!("{error:#}")),
             }
         })
     }
@@ -114,11 +119,11 @@ impl Launcher {
             .map(|(lane, step)| values(&reporter.name, lane, step, spec.work.wiring()))
             .collect();
         let mut children = match &spec.work {
-            Work::Inspect(_) => vec![self.spawn(
-                process::helper(inspect::NAME, &self.folder).env_clear(),
-                false,
-                &inspect::CAPABILITIES,
-            )?],
+            Work::Inspect(_) => {
+                let mut command = process::helper(inspect::NAME, &self.folder);
+                command.env_clear();
+                vec![self.spawn(command, false, &inspect::CAPABILITIES).await?]
+            }
             Work::Program(program) => self.start_program(program, &lanes, reporter).await?,
             _ => Vec::new(),
         };
@@ -127,7 +132,7 @@ impl Launcher {
             if let Work::Program(program @ Program { ready: Some(check), .. }) = &spec.work {
                 reporter.say(Progress::Preparing("its `ready` command has not succeeded".to_owned()));
                 for lane in &lanes {
-                    while !self.spawn_line(program, check, lane)?.wait().await?.success() {
+                    while !self.spawn_line(program, check, lane).await?.wait().await?.success() {
                         tokio::time::sleep(Duration::from_millis(100)).await;
                     }
                 }
@@ -154,20 +159,22 @@ impl Launcher {
         for lane in lanes {
             for line in &program.setup {
                 reporter.say(Progress::Preparing(format!("its set-up command `{}` has not ended", line[0])));
-                let status = self.spawn_line(program, line, lane)?.wait().await?;
+                let status = self.spawn_line(program, line, lane).await?.wait().await?;
                 if !status.success() {
                     bail!("its set-up command `{}` {}", line[0], fate(status));
                 }
             }
         }
-        program
-            .command
-            .iter()
-            .flat_map(|line| lanes.iter().map(|lane| self.spawn_line(program, line, lane)))
-            .collect()
+        let mut children = Vec::new();
+        for lane in lanes {
+            if let Some(line) = &program.command {
+                children.push(self.spawn_line(program, line, lane).await?);
+            }
+        }
+        Ok(children)
     }
 
-    fn spawn_line(&self, program: &Program, line: &CommandLine, lane: &Values) -> Result<Child> {
+    async fn spawn_line(&self, program: &Program, line: &CommandLine, lane: &Values) -> Result<Child> {
         let words: Vec<String> = line.iter().map(|word| fill(word, lane)).collect();
         let mut command = Command::new(&words[0]);
         // The daemon's environment may hold secrets, so only its search path is passed on.
@@ -175,13 +182,14 @@ impl Launcher {
             std::env::var("PATH").map_or(SYSTEM_PATH.to_owned(), |path| format!("{path}:{SYSTEM_PATH}"));
         command.args(&words[1..]).env_clear().env("PATH", path);
         command.envs(lane.iter().map(|(name, value)| (format!("CHAINWEIR_{}", name.to_uppercase()), value)));
-        self.spawn(&mut command, program.user_namespace, &program.capabilities)
+        self.spawn(command, program.user_namespace, &program.capabilities)
+            .await
             .with_context(|| format!("cannot run `{}` on this node", words[0]))
     }
 
-    fn spawn(
+    async fn spawn(
         &self,
-        command: &mut Command,
+        mut command: Command,
         as_owner: bool,
         capabilities: &[impl AsRef<str>],
     ) -> Result<Child> {
@@ -191,8 +199,9 @@ impl Launcher {
         }
         let output = Keeper::output(&self.folder)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
-        process::confine(command, &self.cgroup, &self.namespace, as_owner, kept)?;
-        Ok(command.spawn()?)
+        process::confine(&mut command, &self.cgroup, &self.namespace, as_owner, kept)?;
+        // Spawning waits for the exec, and a child in a throttled cgroup may be long in getting there.
+        Ok(tokio::task::spawn_blocking(move || command.spawn()).await??)
     }
 }
 

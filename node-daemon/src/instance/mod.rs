@@ -71,6 +71,23 @@ impl Instance {
         Some(Self { health: Health::Working, body: Some(body), ..Self::new(name.clone(), spec) })
     }
 
+    /// Takes on `spec` if that needs no rebuild, as when only its limits differ, and tells whether it did.
+    pub fn follow(&mut self, spec: &InstanceSpec) -> bool {
+        if self.spec == *spec {
+            return true;
+        }
+        self.spec = InstanceSpec { cpu: spec.cpu, memory: spec.memory, ..self.spec.clone() };
+        let limited = |body: &Body| {
+            body.network().is_none()
+                || body.cgroup.iter().all(|cgroup| cgroup.limit(spec.cpu, spec.memory).is_ok())
+        };
+        let follows = self.spec == *spec && self.body.as_ref().is_none_or(limited);
+        if follows {
+            self.remember();
+        }
+        follows
+    }
+
     pub fn works(&self) -> bool {
         self.health == Health::Working
     }

@@ -49,6 +49,11 @@ impl Cgroup {
         Self { hierarchies: self.hierarchies.clone(), paths }
     }
 
+    /// The one with this path in every hierarchy.
+    pub fn named(&self, path: &str) -> Self {
+        self.at([(); 3].map(|()| path.into()))
+    }
+
     pub fn child(&self, name: &str) -> Self {
         self.at(self.paths.each_ref().map(|path| path.join(name)))
     }
@@ -107,13 +112,6 @@ impl Cgroup {
         Ok(())
     }
 
-    /// Whether this process would have to move others to give its children limits, or could not at all.
-    pub fn is_cramped(&self) -> bool {
-        let is_root = |folder: &Path| !folder.join("cgroup.type").exists();
-        self.unified().is_some_and(|(folder, _)| !is_root(&folder) && members(&folder).len() > 1)
-            || self.check_usable().is_err()
-    }
-
     /// Makes it if need be, ready to take limits.
     pub fn create(&self) -> Result<()> {
         if let Some((parent, needed)) = self.parent().unified() {
@@ -151,8 +149,13 @@ impl Cgroup {
             true => ("memory.max", "memory.swap.max", 0),
             false => ("memory.limit_in_bytes", "memory.memsw.limit_in_bytes", memory.0),
         };
+        // On v1 the limit with swap may never be below the other, so it is lifted meanwhile.
+        let has_swap = self.folder(2).join(swap_file).exists();
+        if has_swap && !self.hierarchies[2].unified {
+            write(2, swap_file, "-1".to_owned())?;
+        }
         write(2, file, memory.0.to_string())?;
-        if self.folder(2).join(swap_file).exists() {
+        if has_swap {
             write(2, swap_file, swap.to_string())?;
         }
         Ok(())
@@ -274,16 +277,11 @@ fn switches(sign: char, controllers: &[&str]) -> String {
 
 /// Lets the children of a v2 cgroup have limits.
 fn delegate(folder: &Path, controllers: &[&str]) -> io::Result<()> {
-    let enable = || fs::write(folder.join("cgroup.subtree_control"), switches('+', controllers));
+    let is_root = !folder.join("cgroup.type").exists();
     // Again and again, since its processes may fork while they are moved.
-    for _ in 0..20 {
-        match enable() {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                make_folder(&folder.join(LEAF))?;
-                move_members(folder, &folder.join(LEAF));
-            }
-            outcome => return outcome,
-        }
+    for _ in (0..20).take_while(|_| !is_root && !members(folder).is_empty()) {
+        make_folder(&folder.join(LEAF))?;
+        move_members(folder, &folder.join(LEAF));
     }
-    enable()
+    fs::write(folder.join("cgroup.subtree_control"), switches('+', controllers))
 }

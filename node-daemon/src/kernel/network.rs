@@ -1,11 +1,13 @@
 //! One rtnetlink socket for one namespace.
 
 use std::io;
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use futures_util::StreamExt;
 use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
-use rtnetlink::packet_route::RouteNetlinkMessage;
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage};
+use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use tokio::task::JoinHandle;
 
 use super::namespace::Namespace;
@@ -35,6 +37,24 @@ impl Network {
             .enter(rtnetlink::new_connection_with_strict_check)
             .context("cannot open a netlink socket")?;
         Ok(Self { namespace, handle, _driver: Task(tokio::spawn(connection)) })
+    }
+
+    /// The index of the link by which the host would send to `address`.
+    pub async fn way_to(&self, address: IpAddr) -> Option<u32> {
+        let length = if address.is_ipv4() { 32 } else { 128 };
+        let mut query = RouteMessage::default();
+        query.header.address_family =
+            if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        (query.header.destination_prefix_length, query.attributes) =
+            (length, vec![RouteAttribute::Destination(address.into())]);
+        let RouteNetlinkMessage::NewRoute(route) =
+            self.exchange(RouteNetlinkMessage::GetRoute(query), 0).await.ok()?.pop()?
+        else {
+            return None;
+        };
+        route.attributes.iter().find_map(|attribute| {
+            if let RouteAttribute::Oif(index) = attribute { Some(*index) } else { None }
+        })
     }
 
     pub(super) async fn dump(&self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {

@@ -108,6 +108,9 @@ impl<const N: usize> Tables<N> {
         if self.listing.is_some() && self.listing == self.list().await {
             self.generation = generation;
         } else if let Some(wanted) = self.applied.take() {
+            if self.listing.is_some() {
+                tracing::warn!("something had changed the nftables table {}; it is repaired", self.names[0]);
+            }
             self.apply(wanted).await?;
         }
         Ok(true)

@@ -88,7 +88,8 @@ impl Host {
         present.filter(|(_, value)| value == "0").collect()
     }
 
-    pub async fn divert(&mut self, plan: &NodePlan, node: &NodeName, layout: &Layout) -> Result<()> {
+    /// Gives the number of addresses, routes and rules that had to be changed.
+    pub async fn divert(&mut self, plan: &NodePlan, node: &NodeName, layout: &Layout) -> Result<usize> {
         let mut gates = self.own_links().await?;
         for cable in layout.cables.values() {
             let Far::Gate { name, .. } = &cable.far else { continue };
@@ -98,9 +99,9 @@ impl Host {
                 self.network.raise(name, cable.mtu, Some(&format!("chainweir: {}", cable.purpose))).await?;
             }
         }
-        self.network.converge(&layout.host, &gates, |table| self.tag.owns(table)).await?;
+        let changes = self.network.converge(&layout.host, &gates, |table| self.tag.owns(table)).await?;
         self.table.apply([host_rules::rules(plan, node, self.tag)]).await?;
-        self.table.remember_listing().await
+        self.table.remember_listing().await.map(|()| changes)
     }
 
     fn configure_gate(&self, name: &str) -> Result<()> {

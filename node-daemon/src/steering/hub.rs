@@ -201,6 +201,17 @@ impl Hub {
                 host.network.add_macvlan(near, parent.index, hub).await.map_err(|error| {
                     anyhow!("cannot attach to {interface}: {error}; it must be Ethernet, and no port of a bridge or bond")
                 })?;
+                // A machine that comes back with another MAC is found again within a second or two.
+                for (key, value) in [
+                    ("base_reachable_time_ms", "1000"),
+                    ("delay_first_probe_time", "0"),
+                    ("retrans_time_ms", "100"),
+                ] {
+                    hub.set(&[
+                        (&format!("ipv4/neigh/{name}/{key}"), value),
+                        (&format!("ipv6/neigh/{name}/{key}"), value),
+                    ])?;
+                }
             }
             Far::Tunnel { vni, local } => host.network.add_vxlan(near, *vni, *local, hub).await.map_err(
                 |error| match error.raw_os_error() {
