@@ -66,7 +66,7 @@ fn a_wrong_order_is_refused_whole() {
         }
     }
     let status = rig.status().unwrap();
-    assert_eq!((status.policy.routing.as_str(), status.instances.len()), ("backpressure", 1));
+    assert_eq!((status.policy.routing.as_str(), status.instances.len()), ("adaptive", 1));
 
     assert_refused(&rig.chainweir("a", "elsewhere", &["status"]), 1, &["no controller runs", "--state-dir"]);
     let file = rig.path("chainweir.toml");

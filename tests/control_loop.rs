@@ -45,7 +45,10 @@ fn inspect_grows_under_overload_and_shrinks_when_the_load_ends() {
 fn backpressure_delivers_more_than_even_when_one_instance_is_slower() {
     let mut rig = Rig::alone(1);
     let status = rig
-        .start(&chain(&["inspect"], "[policy]\nscaling = \"off\"\n[functions.inspect]\ncpu = 0.24"))
+        .start(&chain(
+            &["inspect"],
+            "[policy]\nrouting = \"backpressure\"\nscaling = \"off\"\n[functions.inspect]\ncpu = 0.24",
+        ))
         .unwrap();
     let mut load = Load::start(&rig, 0.0);
     let fast = load.saturate().delivered;

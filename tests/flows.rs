@@ -205,9 +205,15 @@ fn switching_policies_under_load_breaks_no_connection() {
         &chain(&["firewall", "inspect", "nat"], "[functions.firewall]\nmin = 2\n[functions.nat]\nmin = 3"),
     );
     let (mut connections, _load) = (rig.connect(50), Load::start(&rig, 1000.0));
-    for change in
-        ["routing=even", "routing=least-loaded", "scaling=off", "routing=backpressure scaling=threshold"]
-    {
+    for change in [
+        "routing=even",
+        "routing=least-loaded",
+        "routing=price-blind",
+        "routing=dual-gradient scaling=off",
+        "routing=learn-and-adapt scaling=queue",
+        "routing=backpressure scaling=threshold",
+        "routing=adaptive",
+    ] {
         rig.order(&format!("policy set {change}")).unwrap();
         assert_says(&rig.settle().unwrap().policy.to_string(), &[change]);
         connections.open(&rig.client, SERVER, 10).unwrap();

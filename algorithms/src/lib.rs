@@ -2,4 +2,5 @@
 
 pub mod backpressure;
 pub mod shares;
+pub mod statistics;
 pub mod thresholds;

@@ -66,6 +66,11 @@ pub enum Command {
     /// Change policies while traffic runs
     #[command(subcommand)]
     Policy(PolicyCommand),
+    /// Change prices while traffic runs
+    #[command(subcommand)]
+    Price(PriceCommand),
+    /// Run routing policies slot by slot, against random or recorded arrivals and prices
+    Simulate(crate::simulate::Options),
     /// Move every instance off a node, for maintenance
     Drain {
         /// The node
@@ -97,6 +102,22 @@ pub enum PolicyCommand {
         #[arg(required = true, value_name = "KIND=NAME")]
         changes: Vec<String>,
     },
+}
+
+#[derive(Subcommand)]
+pub enum PriceCommand {
+    /// Set prices per Mbit/s, all or none
+    Set {
+        /// Such as a=2 for a node, or a:b=0.5 for the link between two
+        #[arg(required = true, value_name = "PLACE=PRICE", value_parser = price)]
+        changes: Vec<(String, f64)>,
+    },
+}
+
+fn price(text: &str) -> Result<(String, f64), &'static str> {
+    let parsed =
+        text.split_once('=').and_then(|(place, price)| Some((place.to_owned(), price.parse::<f64>().ok()?)));
+    parsed.filter(|(_, price)| price.is_finite()).ok_or("write it like a=2 or a:b=0.5")
 }
 
 fn policy_list() -> String {

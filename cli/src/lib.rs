@@ -1,3 +1,4 @@
-//! The parts of the `chainweir` command that its black-box tests share. This is no stable interface.
+//! The parts of the `chainweir` command that its tests, benchmark and figures share. This is no stable interface.
 
 pub mod lab;
+pub mod plot;

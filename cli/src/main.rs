@@ -7,6 +7,7 @@ mod demo;
 mod doctor;
 mod operate;
 mod output;
+mod simulate;
 mod tables;
 
 use std::process::ExitCode;
@@ -17,7 +18,7 @@ use chainweir_node::program;
 use clap::Parser;
 use serde_json::json;
 
-use crate::arguments::{Arguments, Command, PolicyCommand};
+use crate::arguments::{Arguments, Command, PolicyCommand, PriceCommand};
 use crate::output::Output;
 
 fn main() -> ExitCode {
@@ -45,6 +46,8 @@ async fn run(command: Command, state: &StateDir, output: Output) -> Result<()> {
         Command::Logs { instance } => operate::logs(state, &instance, output).await,
         Command::Scale { function, count } => operate::scale(state, &function, count, output).await,
         Command::Policy(PolicyCommand::Set { changes }) => operate::set_policy(state, &changes, output).await,
+        Command::Price(PriceCommand::Set { changes }) => operate::set_prices(state, &changes, output).await,
+        Command::Simulate(options) => simulate::run(&options, output),
         Command::Drain { node, undo } => operate::drain(state, &node, !undo, output).await,
         Command::Doctor { config, name, flows } => doctor::run(config.as_deref(), name, flows, output).await,
     }

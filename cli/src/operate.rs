@@ -1,5 +1,6 @@
 //! The commands that look at, or change, a running controller.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, bail};
@@ -71,4 +72,16 @@ pub async fn set_policy(state: &StateDir, changes: &[String], output: Output) ->
         &client::send(state, Method::PATCH, "/v1/policy", &Policies { routing, scaling, placement }).await?,
         sentence,
     )
+}
+
+pub async fn set_prices(state: &StateDir, changes: &[(String, f64)], output: Output) -> Result<()> {
+    let mut prices = BTreeMap::new();
+    for (place, price) in changes {
+        let mut ends: Vec<&str> = place.split(':').collect();
+        ends.sort_unstable();
+        if prices.insert(ends.join(":"), price).is_some() {
+            bail!(BadInput(format!("`{place}` is given twice; keep one of the two")));
+        }
+    }
+    output.result(&client::send(state, Method::PATCH, "/v1/prices", &prices).await?, sentence)
 }

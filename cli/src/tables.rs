@@ -4,7 +4,11 @@ use chainweir_common::units::{BitRate, Bytes};
 use chainweir_controller::api::{InstanceStatus, NodeStatus, Status, StepStatus};
 
 /// Columns as wide as their widest cell. The first `words` are set to the left, and the rest to the right.
-fn table<const N: usize>(head: [&str; N], words: usize, rows: impl Iterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(
+    head: [&str; N],
+    words: usize,
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
     let rows: Vec<[String; N]> = std::iter::once(head.map(str::to_owned)).chain(rows).collect();
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
@@ -27,7 +31,7 @@ pub fn percent(share: f64) -> String {
     format!("{:.0}%", 100.0 * share)
 }
 
-fn instance(instance: &InstanceStatus) -> [String; 10] {
+fn instance(instance: &InstanceStatus) -> [String; 11] {
     [
         instance.name.to_string(),
         instance.node.to_string(),
@@ -39,6 +43,7 @@ fn instance(instance: &InstanceStatus) -> [String; 10] {
         instance.packets.to_string(),
         instance.drops.to_string(),
         instance.flows.to_string(),
+        known(instance.shadow_queue, |slots| format!("{slots:.1}")),
     ]
 }
 
@@ -60,6 +65,15 @@ fn split(step: &StepStatus) -> String {
     if shares.is_empty() { "no ready instance".to_owned() } else { shares.join(", ") }
 }
 
+fn cost(status: &Status) -> String {
+    let prices: Vec<String> = status.prices.iter().map(|(place, price)| format!("{place}={price}")).collect();
+    if prices.is_empty() {
+        String::new()
+    } else {
+        format!("cost {:.3} per second, at prices {}\n", status.cost_rate, prices.join(" "))
+    }
+}
+
 fn notes(status: &Status) -> String {
     let functions = status.functions.iter().flat_map(|function| {
         let held = function.held.map(|count| {
@@ -79,13 +93,15 @@ fn notes(status: &Status) -> String {
 }
 
 pub fn status(status: &Status) -> String {
-    let head =
-        ["INSTANCE", "NODE", "STATE", "LOAD", "CORES", "MEMORY", "TRAFFIC", "PACKETS", "DROPS", "FLOWS"];
+    let head = [
+        "INSTANCE", "NODE", "STATE", "LOAD", "CORES", "MEMORY", "TRAFFIC", "PACKETS", "DROPS", "FLOWS",
+        "SHADOW",
+    ];
     let steps = status.chains.iter().flat_map(|chain| {
         chain.steps.iter().map(|step| [chain.name.to_string(), step.function.to_string(), split(step)])
     });
     let parts = [
-        format!("plan {}: {}\n", status.plan, status.policy),
+        format!("plan {}: {}\n{}", status.plan, status.policy, cost(status)),
         table(head, 3, status.instances.iter().map(instance)),
         table(["CHAIN", "FUNCTION", "NEW FLOWS GO TO"], 3, steps),
         table(["NODE", "STATE", "CORES", "MEMORY", "TRAFFIC", "PINS"], 2, status.nodes.iter().map(node)),

@@ -74,6 +74,15 @@ pub struct ChainPlan {
     pub through: Vec<FunctionName>,
     /// One split for each function in the chain. It is empty while no instance can serve.
     pub splits: Vec<Split>,
+    /// By step and node, the split for the flows that this node sends, where it has one of its own.
+    pub sender_splits: BTreeMap<usize, BTreeMap<NodeName, Split>>,
+}
+
+impl ChainPlan {
+    /// The split that `sender` uses at step `index`.
+    pub fn split(&self, index: usize, sender: &NodeName) -> &Split {
+        self.sender_splits.get(&index).and_then(|own| own.get(sender)).unwrap_or(&self.splits[index])
+    }
 }
 
 /// One instance in a [`Plan`].

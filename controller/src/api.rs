@@ -16,6 +16,10 @@ pub struct Status {
     pub policy: Policies<String>,
     /// The number of the present plan.
     pub plan: PlanNumber,
+    /// The price of each node ("a") and link ("a:b") that has one.
+    pub prices: BTreeMap<String, f64>,
+    /// What the present traffic costs per second.
+    pub cost_rate: f64,
     /// Every instance.
     pub instances: Vec<InstanceStatus>,
     /// Every function.
@@ -64,6 +68,8 @@ pub struct InstanceStatus {
     pub bandwidth: Option<f64>,
     /// The largest share of an allowance that its traffic asks for.
     pub load: Option<f64>,
+    /// The work in its shadow queues, in slots of the busiest chain's arrivals, if routing has any.
+    pub shadow_queue: Option<f64>,
 }
 
 /// One function.

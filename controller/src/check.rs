@@ -80,7 +80,14 @@ fn splits(config: &Config, plan: &Plan) -> Result<(), String> {
         if !numbers.insert(planned.number) {
             return Err(format!("chain {name} shares its number"));
         }
-        for (function, split) in chain.through.iter().zip(&planned.splits) {
+        let own = planned.sender_splits.iter().flat_map(|(index, own)| {
+            chain
+                .through
+                .get(*index)
+                .into_iter()
+                .flat_map(|function| own.values().map(move |split| (function, split)))
+        });
+        for (function, split) in chain.through.iter().zip(&planned.splits).chain(own) {
             let ready = ready(plan, function);
             if let Some(target) = split.keys().find(|target| !ready.contains(target.as_str())) {
                 return Err(format!(

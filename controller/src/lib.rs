@@ -9,6 +9,7 @@
 pub mod api;
 mod check;
 mod control;
+mod cost;
 mod daemon;
 mod fleet;
 mod history;

@@ -6,6 +6,7 @@ use chainweir_common::config::{Config, Policies};
 use chainweir_common::function::Work;
 use chainweir_common::hint::suggest;
 use chainweir_common::names::{FunctionName, NodeName};
+use chainweir_common::prices::Prices;
 use serde::{Deserialize, Serialize};
 
 use crate::policy;
@@ -17,6 +18,9 @@ pub struct Orders {
     pub policy: Policies<String>,
     /// The policies that the file named when these orders were last used.
     pub file_policy: Policies<String>,
+    /// The prices in force, and those that the file gave when these orders were last used.
+    pub prices: Prices,
+    pub file_prices: Prices,
     /// Functions that are held at a number of instances.
     pub holds: BTreeMap<FunctionName, usize>,
     /// Nodes that are to be empty.
@@ -27,6 +31,7 @@ pub struct Orders {
 #[derive(Debug)]
 pub enum Order {
     Policy(Policies<Option<String>>),
+    Prices(BTreeMap<String, f64>),
     Hold(String, Option<usize>),
     Drain(String, bool),
 }
@@ -34,10 +39,17 @@ pub enum Order {
 impl Orders {
     pub fn new(config: &Config) -> Self {
         let policy = config.policy.clone();
-        Self { file_policy: policy.clone(), policy, holds: BTreeMap::new(), drained: BTreeSet::new() }
+        Self {
+            prices: config.prices.clone(),
+            file_prices: config.prices.clone(),
+            file_policy: policy.clone(),
+            policy,
+            holds: BTreeMap::new(),
+            drained: BTreeSet::new(),
+        }
     }
 
-    /// What is left of these orders at a restart. The later word wins: a policy set while running
+    /// What is left of these orders at a restart. The later word wins: a policy or price set while running
     /// stands until the file names another than it did before.
     pub fn resumed(self, config: &Config) -> Self {
         let (file, before) = (&config.policy, &self.file_policy);
@@ -48,12 +60,15 @@ impl Orders {
             scaling: kept(&self.policy.scaling, &before.scaling, &file.scaling),
             placement: kept(&self.policy.placement, &before.placement, &file.placement),
         };
+        let places = self.prices.iter().chain(self.file_prices.iter()).map(|(place, _)| place);
+        let unedited = places.filter(|place| self.file_prices.of(place) == config.prices.of(place));
+        let prices = unedited.map(|place| Order::Prices([(place.to_owned(), self.prices.of(place))].into()));
         let holds =
             self.holds.into_iter().map(|(function, count)| Order::Hold(function.to_string(), Some(count)));
         let drains = self.drained.into_iter().map(|node| Order::Drain(node.to_string(), true));
         // An order that the file no longer allows is dropped.
         let again = |orders: Self, order| orders.with(config, &order).map_or(orders, |(orders, _)| orders);
-        holds.chain(drains).chain([Order::Policy(changes)]).fold(Self::new(config), again)
+        holds.chain(drains).chain(prices).chain([Order::Policy(changes)]).fold(Self::new(config), again)
     }
 
     /// These orders with one more, and its subject and words for the event; or why it is refused.
@@ -64,6 +79,21 @@ impl Orders {
                 next.policy =
                     self.policy.changed(changes, &policy::names()).map_err(|(_, message)| message)?;
                 ("policy".to_owned(), format!("is now {}", next.policy))
+            }
+            Order::Prices(changes) => {
+                changes
+                    .iter()
+                    .try_for_each(|(place, price)| next.prices.set(&config.nodes, place, *price))?;
+                let listed: Vec<String> =
+                    next.prices.iter().map(|(place, price)| format!("{place}={price}")).collect();
+                (
+                    "prices".to_owned(),
+                    if listed.is_empty() {
+                        "are now all zero".to_owned()
+                    } else {
+                        format!("are now {}", listed.join(" "))
+                    },
+                )
             }
             Order::Hold(name, count) => (name.clone(), next.hold(config, name, *count)?),
             Order::Drain(name, drain) => {
@@ -129,12 +159,15 @@ mod tests {
         });
         let (orders, _) = Orders::new(&first).with(&first, &switch).unwrap();
         let (orders, _) = orders.with(&first, &Order::Hold("inspect".into(), Some(4))).unwrap();
+        let (orders, _) =
+            orders.with(&first, &Order::Prices([("a".into(), 2.0), ("b:a".into(), 3.0)].into())).unwrap();
         assert_eq!(orders.clone().resumed(&first), orders);
 
-        let mut edited = config("[policy]\nrouting = \"least-loaded\"");
+        let mut edited = config("[policy]\nrouting = \"least-loaded\"\n[prices]\nnodes.a = 7");
         edited.functions.get_mut("inspect").unwrap().max = 3;
         let resumed = orders.resumed(&edited);
         assert_eq!(resumed.policy.to_string(), "routing=least-loaded scaling=off placement=spread");
         assert!(resumed.holds.is_empty());
+        assert_eq!(resumed.prices.iter().collect::<Vec<_>>(), [("a", 7.0), ("a:b", 3.0)]);
     }
 }

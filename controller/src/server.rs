@@ -1,5 +1,6 @@
 //! The HTTP routes on the control socket.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::extract::rejection::JsonRejection;
@@ -50,6 +51,7 @@ pub fn routes(inbox: Inbox, links: Arc<Links>) -> Router {
         .route("/v1/status", get(status))
         .route("/v1/events", get(events))
         .route("/v1/policy", patch(set_policy))
+        .route("/v1/prices", patch(set_prices))
         .route("/v1/functions/{name}/scale", put(scale))
         .route("/v1/nodes/{name}/drain", put(drain))
         .route("/v1/instances/{name}/log", get(log))
@@ -66,6 +68,10 @@ async fn events(State((inbox, _)): Shared) -> Answer<Vec<Event>> {
 
 async fn set_policy(State((inbox, _)): Shared, body: Body<Policies<Option<String>>>) -> Answer<Event> {
     order(&inbox, Order::Policy(body?.0)).await
+}
+
+async fn set_prices(State((inbox, _)): Shared, body: Body<BTreeMap<String, f64>>) -> Answer<Event> {
+    order(&inbox, Order::Prices(body?.0)).await
 }
 
 async fn scale(State((inbox, _)): Shared, Path(name): Path<String>, body: Body<Scale>) -> Answer<Event> {

@@ -37,10 +37,9 @@ pub fn slices(config: &Config, plan: &Plan) -> BTreeMap<NodeName, NodePlan> {
         slice.sheds.extend(instance.shed.clone().map(|shed| (name.clone(), shed)));
     }
     for (chain, nodes) in config.chains.iter().zip(nodes_of_chains(config, plan)) {
-        let whole = chain_slice(config, plan, chain);
         for node in &nodes {
             let Some(slice) = slices.get_mut(*node) else { continue };
-            slice.chains.push(whole.clone());
+            slice.chains.push(chain_slice(config, plan, chain, node));
             slice.addresses.extend(
                 nodes.iter().filter_map(|peer| Some(((*peer).clone(), config.nodes[*peer].address?))),
             );
@@ -71,9 +70,10 @@ fn spec(function: &Function, instance: &Instance) -> InstanceSpec {
     }
 }
 
-fn chain_slice(config: &Config, plan: &Plan, chain: &Chain) -> ChainSlice {
+fn chain_slice(config: &Config, plan: &Plan, chain: &Chain, node: &NodeName) -> ChainSlice {
     let planned = &plan.chains[&chain.name];
-    let stages = chain.through.iter().zip(&planned.splits).map(|(function, split)| {
+    let stages = chain.through.iter().enumerate().map(|(index, function)| {
+        let split = planned.split(index, node);
         let targets = plan.with_bypass(function).map(|(name, instance)| Target {
             instance: name.clone(),
             node: instance.node.clone(),

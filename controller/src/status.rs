@@ -54,6 +54,8 @@ pub fn status(
             )
         })
         .collect();
+    let queues = planner.shadow_queues();
+    instances.iter_mut().for_each(|instance| instance.shadow_queue = queues.get(&instance.name).copied());
     instances.sort_by(|a, b| (&a.function, a.name.as_str().len()).cmp(&(&b.function, b.name.as_str().len())));
 
     let functions = config.functions.iter().map(|(name, function)| FunctionStatus {
@@ -87,6 +89,8 @@ pub fn status(
     Status {
         policy: orders.policy.clone(),
         plan: plan.number,
+        prices: orders.prices.iter().map(|(place, price)| (place.to_owned(), price)).collect(),
+        cost_rate: crate::cost::rate(inputs, plan),
         instances,
         functions: functions.collect(),
         chains: chains.collect(),
@@ -129,6 +133,7 @@ fn instance(
         flows: counters.flows,
         memory: counters.memory.0,
         cpu: load.and_then(|load| load.cpu).map(|(used, _)| used),
+        shadow_queue: None,
         bandwidth: load.map(|load| load.bits),
         load: load.map(|load| load.demand.into_iter().fold(0.0, f64::max)),
     }

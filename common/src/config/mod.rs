@@ -1,6 +1,6 @@
 //! The configuration, checked and with every default filled in.
 //!
-//! `text` decodes the file, `syntax` gives it its shape, `resolve` checks its meaning, and
+//! `syntax` gives the file its shape, `resolve` checks its meaning, and
 //! `diagnostic` shows the user what is wrong and where.
 
 mod diagnostic;
@@ -9,7 +9,7 @@ mod resolve_function;
 mod syntax;
 #[cfg(test)]
 mod tests;
-mod text;
+
 mod values;
 
 use std::collections::BTreeMap;
@@ -24,6 +24,7 @@ use serde::{Deserialize, Serialize};
 pub use self::diagnostic::ConfigError;
 use crate::function::Work;
 use crate::names::{ChainName, FunctionName, InterfaceName, NodeName};
+use crate::prices::Prices;
 use crate::slice::Step;
 use crate::traffic::Match;
 use crate::units::{BitRate, Bytes, Cores, PerResource};
@@ -44,6 +45,14 @@ pub struct Config {
     pub source: String,
     /// The policies in force at the start.
     pub policy: Policies<String>,
+    /// The prices in force at the start.
+    pub prices: Prices,
+    /// Whether a rate costs its price times its square.
+    pub squared_prices: bool,
+    /// The weight V, or 1/ε, of the routing policies that have one.
+    pub weight: Option<f64>,
+    /// The shadow backlog that routing `adaptive` aims for, in slots of arrivals.
+    pub delay: Option<f64>,
     /// How often nodes report and the controller plans.
     pub interval: Duration,
     /// How tunnels are addressed.
@@ -59,7 +68,11 @@ pub struct Config {
 impl Config {
     /// Reads and checks a file. `known` lists the policies that it may name.
     pub fn load(path: &Path, known: &Policies<Vec<&str>>) -> Result<Self, ConfigError> {
-        Self::parse(&text::read(path)?, &path.display().to_string(), known)
+        Self::parse(
+            &crate::text::read(path, 16).map_err(ConfigError::new)?,
+            &path.display().to_string(),
+            known,
+        )
     }
 
     /// Checks the text of the file called `origin`.

@@ -16,8 +16,9 @@ use super::{
     Tunnels, VNIS_PER_CHAIN, resolve_function, syntax,
 };
 use crate::function::Work;
-use crate::hint::suggest;
+use crate::hint::{choose, suggest};
 use crate::names::{ChainName, FunctionName, NodeName};
+use crate::prices::Prices;
 use crate::slice::Step;
 use crate::traffic::{Family, Match, Protocol, RESERVED};
 use crate::units::{Bytes, Cores, Resource};
@@ -34,7 +35,7 @@ const DEFAULT_THRESHOLDS: Thresholds = Thresholds {
 pub(super) fn config(file: syntax::File, source: &str, known: &Policies<Vec<&str>>) -> Result<Config, Fault> {
     let top = At::default();
     let defaults =
-        Policies { routing: "backpressure".into(), scaling: "threshold".into(), placement: "spread".into() };
+        Policies { routing: "adaptive".into(), scaling: "threshold".into(), placement: "spread".into() };
     let policy = defaults.changed(&file.policy, known);
     let policy = policy.map_err(|(kind, message)| top.key("policy").key(kind).fault(message))?;
 
@@ -55,7 +56,16 @@ pub(super) fn config(file: syntax::File, source: &str, known: &Policies<Vec<&str
     }
     let chains = chains(file.chains, source, &nodes, &mut functions)?;
     resolve_function::check_together(&functions, &nodes, &chains)?;
+    let model = file.prices.model.as_deref().unwrap_or("linear");
+    let squared_prices = choose("a price model", model, &[("linear", false), ("quadratic", true)]);
+    let tuning = |key, value: Option<f64>, range| {
+        value.map(|value| within(&top.key("queues"), key, value, range)).transpose()
+    };
     Ok(Config {
+        prices: prices(&file.prices, &nodes)?,
+        squared_prices: squared_prices.map_err(|message| top.key("prices").key("model").fault(message))?,
+        weight: tuning("weight", file.queues.weight, 0.001..=2000.0)?,
+        delay: tuning("delay", file.queues.delay, 5.0..=200.0)?,
         source: source.to_owned(),
         policy,
         interval,
@@ -103,6 +113,27 @@ pub(super) fn known_node(at: &At, name: &NodeName, nodes: &Nodes) -> Result<(), 
         "`{name}` is not a node; {}",
         suggest(name.as_str(), nodes.keys().map(NodeName::as_str))
     )))
+}
+
+fn prices(given: &syntax::Prices, nodes: &Nodes) -> Result<Prices, Fault> {
+    let mut prices = Prices::default();
+    for (table, entries, example) in [("nodes", &given.nodes, "a"), ("links", &given.links, "a:b")] {
+        for (place, price) in entries {
+            let at = At::default().key("prices").key(table).key(place);
+            if place.contains(':') != example.contains(':') {
+                return Err(at.fault(format!(
+                    "`{place}` does not belong under `{table}`; write it like \"{example}\""
+                )));
+            }
+            if prices.iter().any(|(other, _)| other.rsplit(':').eq(place.split(':'))) {
+                return Err(
+                    at.fault(format!("`{place}` is given twice; a link has one price for both directions"))
+                );
+            }
+            prices.set(nodes, place, *price).map_err(|message| at.fault(message))?;
+        }
+    }
+    Ok(prices)
 }
 
 fn tunnels(given: &syntax::Tunnels) -> Result<Tunnels, Fault> {

@@ -16,6 +16,8 @@ use crate::units::{BitRate, Bytes};
 pub(super) struct File {
     pub policy: Policies<Option<String>>,
     pub thresholds: Thresholds,
+    pub prices: Prices,
+    pub queues: Queues,
     pub telemetry: Telemetry,
     pub tunnels: Tunnels,
     pub nodes: BTreeMap<NodeName, Node>,
@@ -187,4 +189,19 @@ impl TryFrom<toml::Value> for Words {
             "a command is a list of quoted words, since no shell reads it; write it like [\"program\", \"argument\"]",
         )
     }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(super) struct Prices {
+    pub model: Option<String>,
+    pub nodes: BTreeMap<String, f64>,
+    pub links: BTreeMap<String, f64>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(super) struct Queues {
+    pub weight: Option<f64>,
+    pub delay: Option<f64>,
 }

@@ -21,7 +21,7 @@ through = ["firewall", "nat"]
 
 fn parse(text: &str) -> Result<Config, ConfigError> {
     let known = Policies {
-        routing: vec!["even", "backpressure"],
+        routing: vec!["even", "backpressure", "adaptive"],
         scaling: vec!["off", "threshold"],
         placement: vec!["spread"],
     };
@@ -39,7 +39,7 @@ fn refused(text: &str, line: usize, words: &[&str]) {
 #[test]
 fn everything_optional_has_a_default() {
     let config = parse(BASE).unwrap();
-    assert_eq!(config.policy.to_string(), "routing=backpressure scaling=threshold placement=spread");
+    assert_eq!(config.policy.to_string(), "routing=adaptive scaling=threshold placement=spread");
     assert_eq!(config.interval, Duration::from_millis(200));
     let firewall = &config.functions["firewall"];
     assert_eq!((firewall.min, firewall.max, firewall.drain), (1, 8, Duration::from_secs(30)));
@@ -100,6 +100,10 @@ fn each_kind_of_mistake_names_its_line_cause_and_way_out() {
     refused(&BASE.replace("from = ", "from =\u{a0}"), 11, &["no-break space"]);
     refused(&BASE.replace("a:west", "a:lo"), 11, &["none crosses `lo`"]);
     refused(&BASE.replace("198.18.9.0", "198.19.250.0"), 8, &["uses 198.19.240.0/20"]);
+    refused(&in_chain("[prices]\nnodes.b = 1"), 15, &["`b` is not a node"]);
+    refused(&in_chain("[prices]\nnodes.a = -1"), 15, &["cannot be -1"]);
+    refused(&in_chain("[prices]\nlinks.a = 1"), 15, &["\"a:b\""]);
+    refused(&in_chain("[queues]\nweight = 0"), 15, &["`weight` cannot be 0"]);
     refused("", 1, &["there is no chain"]);
 }
 
@@ -159,9 +163,9 @@ fn a_file_reads_the_same_in_every_unicode_encoding_and_line_ending() {
     for bytes in
         [windows.as_bytes(), &little, &big, &little[2..], &big[2..], BASE.replace('\n', "\r").as_bytes()]
     {
-        assert_eq!(text::decode(bytes).unwrap(), BASE);
+        assert_eq!(crate::text::decode(bytes).unwrap(), BASE);
     }
-    assert!(text::decode(b"\n# caf\xe9\n").unwrap_err().contains("line 2 is not UTF-8"));
+    assert!(crate::text::decode(b"\n# caf\xe9\n").unwrap_err().contains("line 2 is not UTF-8"));
 }
 
 #[test]

@@ -9,6 +9,7 @@ use chainweir_common::function::{Attachment, Work};
 use chainweir_common::names::{FunctionName, InstanceName, NodeName};
 use chainweir_common::plan::{Instance, Origin, Phase};
 
+use super::place::Where;
 use super::{Draft, Memory, place, reason};
 use crate::policy::{Active, ScalingView, Verdict};
 
@@ -17,6 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) fn resize(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut Memory) {
     let config = draft.inputs.config;
+    policies.scaling.survey(&draft.view());
     // In the order of the chains, so that consecutive functions are placed one after another.
     let mut done = std::collections::BTreeSet::new();
     for name in config.chains.iter().flat_map(|chain| &chain.through).filter(|name| done.insert(*name)) {
@@ -25,11 +27,11 @@ pub(super) fn resize(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut 
             attach(draft, name, machines)
         } else {
             let before = draft.plan.counts.get(name).copied().unwrap_or(0);
-            let (count, why) = wanted(draft, policies, name, function, before);
+            let Wanted { count, why, node, leaver } = wanted(draft, policies, name, function, before);
             let (position, present) = (draft.plan.reasons.len(), staying(draft, name).count());
             move_stuck(draft, policies, memory, name);
-            grow(draft, policies, memory, name, count);
-            shrink(draft, name, count);
+            grow(draft, policies, memory, name, count, node.as_ref());
+            shrink(draft, name, count, leaver.as_ref());
             // Growth that found no room is not remembered. It is asked for again while it is needed.
             let reached = staying(draft, name).count();
             draft.plan.counts.insert(name.clone(), reached.max(before.min(count)));
@@ -61,14 +63,24 @@ fn staying<'a>(
     active(draft, function).filter(|(_, instance)| !draft.inputs.orders.drained.contains(&instance.node))
 }
 
-/// The count that the function should have, and why, if something asks for one.
+/// The count that a function should have.
+#[derive(Default)]
+struct Wanted {
+    count: usize,
+    /// `None` if nothing asks for a count.
+    why: Option<String>,
+    /// Where a new instance should be, and which one should go, if the policy cares.
+    node: Option<NodeName>,
+    leaver: Option<InstanceName>,
+}
+
 fn wanted(
     draft: &mut Draft<'_>,
     policies: &mut Active,
     name: &FunctionName,
     function: &Function,
     before: usize,
-) -> (usize, Option<String>) {
+) -> Wanted {
     let verdict = match draft.inputs.orders.holds.get(name) {
         Some(held) => Verdict::Resize(*held, "the operator holds it there".to_owned()),
         None if before < function.min => {
@@ -87,13 +99,20 @@ fn wanted(
             can_rebalance: policies.routing.rebalances() || !function.stateful,
         }),
     };
+    let resize = |count: usize, why| Wanted {
+        count: count.clamp(function.min, function.max),
+        why: Some(why),
+        ..Wanted::default()
+    };
     match verdict {
-        Verdict::Keep => (before, None),
+        Verdict::Keep => Wanted { count: before, ..Wanted::default() },
         Verdict::Wait(note) => {
             draft.notes.insert(name.clone(), note);
-            (before, None)
+            Wanted { count: before, ..Wanted::default() }
         }
-        Verdict::Resize(count, why) => (count.clamp(function.min, function.max), Some(why)),
+        Verdict::Resize(count, why) => resize(count, why),
+        Verdict::Install(node, why) => Wanted { node: Some(node), ..resize(before + 1, why) },
+        Verdict::Uninstall(instance, why) => Wanted { leaver: Some(instance), ..resize(before - 1, why) },
     }
 }
 
@@ -103,6 +122,7 @@ fn grow(
     memory: &Memory,
     function: &FunctionName,
     count: usize,
+    node: Option<&NodeName>,
 ) {
     while staying(draft, function).count() < count {
         let revivable = |(_, instance): &(_, &Instance)| {
@@ -113,14 +133,20 @@ fn grow(
         let draining = draft.plan.instances_of(function).find(revivable).map(|(name, _)| name.clone());
         if let Some(name) = draining {
             draft.enter(&name, Phase::Ready, "stops draining, as it is needed again");
-        } else if let Err(lack) = place::add(draft, policies.placement.as_mut(), memory, function, None) {
+        } else if let Err(lack) = place::add(
+            draft,
+            policies.placement.as_mut(),
+            memory,
+            function,
+            node.map_or(Where::Anywhere, Where::Prefer),
+        ) {
             draft.notes.insert(function.clone(), format!("needs another instance, but {lack}"));
             return;
         }
     }
 }
 
-fn shrink(draft: &mut Draft<'_>, function: &FunctionName, count: usize) {
+fn shrink(draft: &mut Draft<'_>, function: &FunctionName, count: usize, leaver: Option<&InstanceName>) {
     while staying(draft, function).count() > count {
         // An instance with a sibling on its node goes first: its leftover flows then stay on that node,
         // where their later pins are.
@@ -129,6 +155,7 @@ fn shrink(draft: &mut Draft<'_>, function: &FunctionName, count: usize) {
         let keenness = |(name, instance): &(&InstanceName, &Instance)| {
             let flows = draft.inputs.snapshot.usage(name).map_or(u64::MAX, |usage| usage.flows);
             (
+                leaver == Some(*name),
                 instance.phase != Phase::Ready,
                 !draft.inputs.snapshot.connected(&instance.node),
                 siblings(&instance.node),
@@ -179,7 +206,9 @@ fn move_stuck(draft: &mut Draft<'_>, policies: &mut Active, memory: &mut Memory,
     if let Some((name, instance)) = stuck.map(|(name, instance)| (name.clone(), instance.clone())) {
         // Out first, so that its successor can have its addresses.
         draft.plan.instances.remove(&name);
-        if place::add(draft, policies.placement.as_mut(), memory, function, Some(&instance.node)).is_ok() {
+        if place::add(draft, policies.placement.as_mut(), memory, function, Where::Avoid(&instance.node))
+            .is_ok()
+        {
             draft.say(&name, format!("is replaced, as it does not come to work on {}", instance.node));
             *memory.moves.entry(function.clone()).or_default() += 1;
         } else {

@@ -21,7 +21,7 @@ use chainweir_common::plan::{Moment, Phase, Plan, PlanNumber, Reason, Split};
 use chainweir_common::slice::Step;
 
 use crate::orders::Orders;
-use crate::policy::{Active, Member};
+use crate::policy::{Active, Member, RoutingView};
 use crate::slice::nodes_of_chains;
 use crate::snapshot::Snapshot;
 
@@ -75,6 +75,10 @@ impl Planner {
 
     pub fn note(&self, function: &FunctionName) -> Option<&String> {
         self.notes.get(function)
+    }
+
+    pub fn shadow_queues(&self) -> BTreeMap<InstanceName, f64> {
+        self.policies.routing.queues()
     }
 
     pub fn plan(&mut self, inputs: Inputs<'_>, previous: &Plan) -> Round {
@@ -153,8 +157,24 @@ impl Draft<'_> {
         awaited.filter(move |node| !snapshot.has_applied(node, number))
     }
 
+    fn view(&self) -> RoutingView<'_> {
+        let Inputs { config, orders, snapshot, now } = self.inputs;
+        let ready = config
+            .functions
+            .keys()
+            .map(|name| (name, self.ready(name)))
+            .filter(|(_, members)| !members.is_empty());
+        RoutingView { now, config, prices: &orders.prices, snapshot, ready: ready.collect() }
+    }
+
     fn ready<'s>(&'s self, function: &'s FunctionName) -> Vec<Member<'s>> {
         let ready = self.plan.instances_of(function).filter(|(_, instance)| instance.phase == Phase::Ready);
-        ready.map(|(name, _)| Member { name, usage: self.inputs.snapshot.usage(name) }).collect()
+        ready
+            .map(|(name, instance)| Member {
+                name,
+                node: &instance.node,
+                usage: self.inputs.snapshot.usage(name),
+            })
+            .collect()
     }
 }

@@ -35,13 +35,21 @@ impl Occupancy {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Where<'a> {
+    Anywhere,
+    /// If that node has no room, the placement policy chooses.
+    Prefer(&'a NodeName),
+    Avoid(&'a NodeName),
+}
+
 /// On failure, says what is lacking.
 pub(super) fn add(
     draft: &mut Draft<'_>,
     placement: &mut dyn Placement,
     memory: &Memory,
     name: &FunctionName,
-    avoid: Option<&NodeName>,
+    wish: Where<'_>,
 ) -> Result<(), &'static str> {
     let super::Inputs { config, orders, snapshot, now } = draft.inputs;
     let function = &config.functions[name];
@@ -60,7 +68,7 @@ pub(super) fn add(
     let mut open = config
         .nodes
         .iter()
-        .filter(|(node, _)| expected(*node) && allowed(*node) && Some(*node) != avoid)
+        .filter(|(node, _)| expected(*node) && allowed(*node) && wish != Where::Avoid(node))
         .peekable();
     open.peek().ok_or("no node that may run it is connected and undrained")?;
     let candidates: Vec<Candidate<'_>> = open
@@ -80,14 +88,20 @@ pub(super) fn add(
         return Err("no node has the CPU and memory left for another");
     }
     let addresses = free_addresses(draft, name, function).ok_or("its pool has no address left")?;
-    let node = candidates[placement.choose(&candidates)].node;
+    let preferred = candidates.iter().position(|candidate| wish == Where::Prefer(candidate.node));
+    let node = candidates[preferred.unwrap_or_else(|| placement.choose(&candidates))].node;
+    let chooser = if preferred.is_some() {
+        format!("scaling {}", orders.policy.scaling)
+    } else {
+        format!("placement {}", orders.policy.placement)
+    };
 
     let instance = Instance { addresses, ..starting(draft, name, node, Origin::Placed) };
     let serial = draft.plan.serials.entry(name.clone()).or_default();
     *serial += 1;
     let instance_name = InstanceName::numbered(name, *serial);
     draft.plan.instances.insert(instance_name.clone(), instance);
-    draft.say(instance_name, format!("starts on {node}, by placement {}", orders.policy.placement));
+    draft.say(instance_name, format!("starts on {node}, by {chooser}"));
     Ok(())
 }
 

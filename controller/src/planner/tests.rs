@@ -213,7 +213,7 @@ fn a_function_shrinks_only_as_far_as_keeps_the_rest_under_warm() {
 
 #[test]
 fn rebalancing_comes_before_growth() {
-    for routing in ["least-loaded", "backpressure"] {
+    for routing in &crate::policy::names().routing[1..] {
         let mut world = World::started(&format!("min = 2\n[policy]\nrouting = \"{routing}\""));
         world.offered = 1.0 * ONE;
         world.run(2.0);
@@ -256,7 +256,7 @@ fn growth_that_does_not_relieve_memory_stops() {
 
 #[test]
 fn adaptive_routing_splits_by_capacity() {
-    for routing in ["backpressure", "least-loaded"] {
+    for routing in &crate::policy::names().routing[1..] {
         for load in [0.3, 1.0, 2.0] {
             let mut world =
                 World::started(&format!("min = 2\n[policy]\nscaling = \"off\"\nrouting = \"{routing}\""));
@@ -466,4 +466,93 @@ fn a_hot_stateless_instance_sheds_down_to_warm() {
     world.run(2.0);
     let shed = world.plan.instances["inspect-1"].shed.clone().unwrap();
     assert!((shed.share - 0.2).abs() < 1e-6 && (shed.room["inspect-2"] - 0.8).abs() < 1e-6, "{shed:?}");
+}
+
+const PRICED: [&str; 4] = ["backpressure", "dual-gradient", "learn-and-adapt", "adaptive"];
+
+fn priced(routing: &str, prices: &str) -> World {
+    World::started(&format!(
+        "min = 2\n[policy]\nscaling = \"off\"\nrouting = \"{routing}\"\n[prices]\n{prices}"
+    ))
+}
+
+#[test]
+fn the_cheaper_node_is_filled_until_warm_and_a_swap_of_prices_is_followed_within_three_seconds() {
+    for routing in PRICED {
+        for (load, expected) in [(0.5, 1.0), (1.2, 0.8 / 1.2)] {
+            let mut world = priced(routing, "nodes = { a = 1, b = 3 }");
+            world.offered = load * ONE;
+            world.run(10.0);
+            assert!(
+                (world.share("inspect-1") - expected).abs() < 0.03,
+                "{routing} at {load}: {}",
+                world.share("inspect-1")
+            );
+            world.order(Order::Prices([("a".into(), 3.0), ("b".into(), 1.0)].into()));
+            world.run(3.0);
+            assert!(
+                (world.share("inspect-2") - expected).abs() < 0.08,
+                "{routing} at {load}: {}",
+                world.share("inspect-2")
+            );
+            world.run(10.0);
+            let settled = world.plan.number;
+            world.run(30.0);
+            assert!(
+                world.plan.number <= settled + 1,
+                "{routing} at {load} made {} more plans",
+                world.plan.number - settled
+            );
+        }
+    }
+}
+
+#[test]
+fn squared_prices_split_in_inverse_proportion() {
+    for routing in &PRICED[1..] {
+        let mut world = priced(routing, "model = \"quadratic\"\nnodes = { a = 1, b = 3 }");
+        world.offered = 0.5 * ONE;
+        world.run(20.0);
+        assert!((world.share("inspect-1") - 0.75).abs() < 0.04, "{routing}: {}", world.share("inspect-1"));
+    }
+}
+
+#[test]
+fn a_dear_link_is_crossed_only_once() {
+    for routing in PRICED {
+        let mut world = priced(routing, "links.\"a:b\" = 1");
+        world.hold("nat", Some(2));
+        world.offered = 1.2 * ONE;
+        world.run(10.0);
+        // Some flows must go to b's inspector. Those must not come back to a's NAT.
+        let on_a = world
+            .plan
+            .instances
+            .iter()
+            .find(|(_, one)| one.function.as_str() == "nat" && one.node.as_str() == "a")
+            .unwrap()
+            .0;
+        assert!(
+            world.plan.chains["web"].split(1, &"b".parse().unwrap())[on_a] < WHOLE / 50,
+            "{routing}: {:?}",
+            world.plan.chains
+        );
+    }
+}
+
+#[test]
+fn queue_scaling_installs_until_the_load_is_carried_and_uninstalls_down_to_one() {
+    let mut world = World::started("[policy]\nscaling = \"queue\"");
+    world.config.nodes.get_mut("a").unwrap().cpu = Some(chainweir_common::units::Cores(0.4));
+    world.offered = 2.8 * ONE;
+    world.run(30.0);
+    // The queue is at the entry, on a, until that is full.
+    assert_eq!(
+        world.inspectors(),
+        ["inspect-1 a ready", "inspect-2 a ready", "inspect-3 b ready", "inspect-4 b ready"]
+    );
+    assert_eq!(world.said("shrinks"), [""; 0]);
+    world.offered = 0.0;
+    world.run(30.0);
+    assert_eq!((world.inspectors().len(), world.said("has the shortest queue").len()), (1, 3));
 }

@@ -30,7 +30,12 @@ pub(super) fn follow_config(draft: &mut Draft<'_>) {
         plan.chains.entry(name.clone()).or_insert_with(|| {
             let number = free.next().unwrap_or_default();
             plan.next_chain_number = number + 1;
-            ChainPlan { number, through: through.clone(), splits: vec![Split::new(); through.len()] }
+            ChainPlan {
+                number,
+                sender_splits: BTreeMap::new(),
+                through: through.clone(),
+                splits: vec![Split::new(); through.len()],
+            }
         });
     }
 }

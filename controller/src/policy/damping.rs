@@ -13,7 +13,8 @@ use super::{RoutingView, Weights};
 #[derive(Default)]
 pub struct Damper {
     last: Moment,
-    shares: BTreeMap<Step, (Vec<InstanceName>, Vec<f64>)>,
+    shares: Weights,
+    members: BTreeMap<Step, Vec<InstanceName>>,
 }
 
 impl Damper {
@@ -21,23 +22,27 @@ impl Damper {
     pub fn smooth(&mut self, view: &RoutingView<'_>, mut target: Weights) -> Weights {
         // Longer than the measurements lag, or the loop would chase its own corrections.
         let settling = (5 * view.config.interval).max(Duration::from_secs(1));
-        let kept = (-view.now.saturating_sub(self.last).div_duration_f64(settling)).exp();
-        let mut past = std::mem::take(&mut self.shares);
-        self.last = view.now;
-        for (function, members) in &view.ready {
-            let names: Vec<InstanceName> = members.iter().map(|member| member.name.clone()).collect();
-            for step in &view.config.functions[*function].lanes {
-                let Some(shares) = target.get_mut(step) else { continue };
-                *shares = normalise(shares);
-                if let Some((_, before)) = past.remove(step).filter(|(known, _)| *known == names) {
-                    shares
-                        .iter_mut()
-                        .zip(before)
-                        .for_each(|(share, before)| *share += kept * (before - *share));
-                }
-                self.shares.insert(step.clone(), (names.clone(), shares.clone()));
+        let kept = (-view
+            .now
+            .saturating_sub(std::mem::replace(&mut self.last, view.now))
+            .div_duration_f64(settling))
+        .exp();
+        let mut members = BTreeMap::new();
+        for (function, ready) in &view.ready {
+            let names: Vec<InstanceName> = ready.iter().map(|member| member.name.clone()).collect();
+            members.extend(
+                view.config.functions[*function].lanes.iter().map(|step| (step.clone(), names.clone())),
+            );
+        }
+        for (key, shares) in &mut target {
+            *shares = normalise(shares);
+            if let Some(before) =
+                self.shares.get(key).filter(|_| members.get(&key.0) == self.members.get(&key.0))
+            {
+                shares.iter_mut().zip(before).for_each(|(share, before)| *share += kept * (before - *share));
             }
         }
+        (self.shares, self.members) = (target.clone(), members);
         target
     }
 }

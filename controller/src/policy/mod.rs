@@ -1,28 +1,38 @@
 //! The three kinds of policy. Each algorithm is one implementation, listed here under its name.
 
-mod backpressure;
 mod burdens;
 mod capacity;
 mod damping;
 mod even;
 mod least_loaded;
+mod queue_scaling;
+mod shadow;
+mod shadow_routing;
 mod spread;
 mod threshold;
 
 use std::collections::BTreeMap;
 
+use chainweir_algorithms::backpressure::Policy;
 use chainweir_common::config::{Config, Function, Policies};
 use chainweir_common::names::{FunctionName, InstanceName, NodeName};
 use chainweir_common::plan::Moment;
+use chainweir_common::prices::Prices;
 use chainweir_common::slice::Step;
 
 pub use self::capacity::capacities;
+use self::shadow_routing::ShadowRouting;
 use crate::snapshot::{Snapshot, Usage};
 
 /// How are flows split at each hop?
 pub trait Routing: Send {
     /// For each chain step, a weight for each of its function's ready instances, in their order.
     fn weights(&mut self, view: &RoutingView<'_>) -> Weights;
+
+    /// The length of each instance's shadow queues, in slots of the busiest chain's arrivals.
+    fn queues(&self) -> BTreeMap<InstanceName, f64> {
+        BTreeMap::new()
+    }
 
     /// Whether it steers new flows away from a hot instance.
     fn rebalances(&self) -> bool {
@@ -32,6 +42,9 @@ pub trait Routing: Send {
 
 /// How many instances?
 pub trait Scaling: Send {
+    /// Looks at the whole fleet, once in each round and before any function is decided.
+    fn survey(&mut self, _: &RoutingView<'_>) {}
+
     fn decide(&mut self, view: &ScalingView<'_>) -> Verdict;
 }
 
@@ -41,18 +54,21 @@ pub trait Placement: Send {
     fn choose(&mut self, candidates: &[Candidate<'_>]) -> usize;
 }
 
-pub type Weights = BTreeMap<Step, Vec<f64>>;
+/// By step, and by the sending node where that has weights of its own.
+pub type Weights = BTreeMap<(Step, Option<NodeName>), Vec<f64>>;
 
 /// A ready instance.
 #[derive(Clone, Copy, Debug)]
 pub struct Member<'a> {
     pub name: &'a InstanceName,
+    pub node: &'a NodeName,
     pub usage: Option<&'a Usage>,
 }
 
 pub struct RoutingView<'a> {
     pub now: Moment,
     pub config: &'a Config,
+    pub prices: &'a Prices,
     pub snapshot: &'a Snapshot,
     /// The functions that have ready instances.
     pub ready: BTreeMap<&'a FunctionName, Vec<Member<'a>>>,
@@ -65,7 +81,7 @@ impl RoutingView<'_> {
         for (name, members) in &self.ready {
             let function = &self.config.functions[*name];
             let weights = weigh(function, members);
-            all.extend(function.lanes.iter().map(|step| (step.clone(), weights.clone())));
+            all.extend(function.lanes.iter().map(|step| ((step.clone(), None), weights.clone())));
         }
         all
     }
@@ -90,6 +106,10 @@ pub enum Verdict {
     /// change of them is an event.
     Wait(String),
     Resize(usize, String),
+    /// One more, on this node if it has room.
+    Install(NodeName, String),
+    /// One fewer: this one.
+    Uninstall(InstanceName, String),
 }
 
 /// A node with room for a new instance.
@@ -114,10 +134,17 @@ type Catalogue<P> = [(&'static str, fn() -> Box<P>)];
 const ROUTING: &Catalogue<dyn Routing> = &[
     ("even", || Box::new(even::Even)),
     ("least-loaded", || Box::<least_loaded::LeastLoaded>::default()),
-    ("backpressure", || Box::<backpressure::Backpressure>::default()),
+    ("price-blind", || Box::new(ShadowRouting::new(Policy::PriceBlind))),
+    ("backpressure", || Box::new(ShadowRouting::new(Policy::Backpressure))),
+    ("dual-gradient", || Box::new(ShadowRouting::new(Policy::DualGradient))),
+    ("learn-and-adapt", || Box::new(ShadowRouting::new(Policy::LearnAndAdapt))),
+    ("adaptive", || Box::new(ShadowRouting::new(Policy::Adaptive))),
 ];
-const SCALING: &Catalogue<dyn Scaling> =
-    &[("off", || Box::new(Off)), ("threshold", || Box::<threshold::Threshold>::default())];
+const SCALING: &Catalogue<dyn Scaling> = &[
+    ("off", || Box::new(Off)),
+    ("threshold", || Box::<threshold::Threshold>::default()),
+    ("queue", || Box::<queue_scaling::QueueScaling>::default()),
+];
 const PLACEMENT: &Catalogue<dyn Placement> = &[("spread", || Box::new(spread::Spread))];
 
 /// The name of every policy.

@@ -2,19 +2,19 @@
 //! incoming queues of its downstream neighbours.
 
 /// One of a VM's functions, as step 2 sees it.
-pub(super) struct Processing {
+pub struct Processing {
     /// The price of a unit of work (β).
     pub price: f64,
     /// Work that waits for this function (Q).
     pub waiting: f64,
-    /// Work that it has finished and that is not yet sent on (the sum of q over next functions).
-    pub finished: f64,
+    /// The outgoing work that this will then queue behind (q).
+    pub ahead: f64,
 }
 
 /// How much to process of each function.
-pub(super) fn process(weight: f64, mut capacity: f64, functions: &[Processing]) -> Vec<f64> {
+pub fn process(weight: f64, mut capacity: f64, functions: &[Processing]) -> Vec<f64> {
     let mut rates = vec![0.0; functions.len()];
-    for index in worthwhile(functions.iter().map(|f| weight * f.price - (f.waiting - f.finished))) {
+    for index in worthwhile(functions.iter().map(|f| weight * f.price - (f.waiting - f.ahead))) {
         rates[index] = functions[index].waiting.min(capacity);
         capacity -= rates[index];
     }
@@ -22,7 +22,7 @@ pub(super) fn process(weight: f64, mut capacity: f64, functions: &[Processing]) 
 }
 
 /// One way to send work on, as step 3 sees it: a next function, and a link to a VM that runs it.
-pub(super) struct Sending {
+pub struct Sending {
     /// The index of the next function's outgoing queue.
     pub queue: usize,
     /// The link's index.
@@ -34,12 +34,7 @@ pub(super) struct Sending {
 }
 
 /// How much to send in each of `ways`, given the lengths of the outgoing queues and the links' capacities.
-pub(super) fn send(
-    weight: f64,
-    mut queues: Vec<f64>,
-    mut capacities: Vec<f64>,
-    ways: &[Sending],
-) -> Vec<f64> {
+pub fn send(weight: f64, mut queues: Vec<f64>, mut capacities: Vec<f64>, ways: &[Sending]) -> Vec<f64> {
     let mut rates = vec![0.0; ways.len()];
     for index in
         worthwhile(ways.iter().map(|way| weight * way.price - (queues[way.queue] - way.waiting_there)))

@@ -4,24 +4,21 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::ConfigError;
-
-const LARGEST: u64 = 16 << 20;
-
-pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
-    let refusal = |cause: String| ConfigError::new(format!("cannot read {}: {cause}", path.display()));
+/// Reads a file of at most `largest_mib` MiB. Lines end in a plain newline. An error is the whole message for the user.
+pub fn read(path: &Path, largest_mib: u64) -> Result<String, String> {
+    let refusal = |cause: String| format!("cannot read {}: {cause}", path.display());
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take((largest_mib << 20) + 1).read_to_end(&mut bytes))
         .map_err(|error| refusal(error.to_string()))?;
-    if bytes.len() as u64 > LARGEST {
-        return Err(refusal("it is larger than 16 MiB; check that it is the configuration".to_owned()));
+    if bytes.len() as u64 > largest_mib << 20 {
+        return Err(refusal(format!("it is larger than {largest_mib} MiB; check that it is the right file")));
     }
     decode(&bytes).map_err(refusal)
 }
 
-pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
-    // TOML holds no NUL and starts with ASCII, so a zero among the first two bytes marks UTF-16 too.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
+    // Text holds no NUL, and these files start with ASCII, so a zero among the first two bytes marks UTF-16 too.
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,

@@ -1,0 +1,146 @@
+//! The `simulate` command.
+
+mod options;
+mod problem;
+mod report;
+mod trace;
+
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use chainweir_algorithms::backpressure::simulate::{Figures, Run, Simulation};
+use chainweir_node::program::BadInput;
+use indicatif::{ProgressBar, ProgressStyle};
+use rayon::prelude::*;
+use tempfile::NamedTempFile;
+
+use self::options::Case;
+pub use self::options::Options;
+use self::report::{Outcome, Report};
+use crate::output::Output;
+
+/// Slots that are kept for a CSV file or a plot, at 40 bytes each.
+const MOST_KEPT: u64 = 50_000_000;
+
+pub fn run(options: &Options, output: Output) -> Result<()> {
+    let mut named = problem::read(&options.file).map_err(BadInput)?;
+    if let Some(path) = &options.trace {
+        named.problem.trace = trace::read(path, &named).map_err(BadInput)?;
+    }
+    let mut problem = named.problem;
+    problem.slots = options
+        .slots
+        .map(|slots| slots as usize)
+        .or(problem.trace.first().map(|(_, rows)| rows.len()))
+        .unwrap_or(problem.slots);
+    let cases = options.cases(&problem);
+    if let Some(parameter) = options.unused(&cases) {
+        eprintln!("warning: none of these policies has a {}, so it changes nothing", parameter.name());
+    }
+    let total = cases.len() as u64 * options.seeds * problem.slots as u64;
+    if (options.csv.is_some() || options.plot.is_some() && options.sweep.is_none()) && total > MOST_KEPT {
+        bail!(BadInput(format!("these runs have {total} slots, too many to write out; keep to {MOST_KEPT}")));
+    }
+    // Before the work, so that a wrong path wastes none.
+    let [csv, plot] = [&options.csv, &options.plot]
+        .map(|path| path.as_deref().map(|path| draft(path, options)).transpose());
+    let (csv, plot) = (csv?, plot?);
+
+    let runs = run_all(&cases, options, total);
+    let by_case = || runs.chunks(options.seeds as usize);
+    let steady = |runs: &[(Figures, Vec<Figures>)]| runs.iter().map(|(means, _)| *means).collect::<Vec<_>>();
+    let outcomes: Vec<Outcome> =
+        cases.iter().zip(by_case()).map(|(case, runs)| Outcome::of(case, options, &steady(runs))).collect();
+    if let Some((mut file, _)) = csv.as_ref().map(|(file, path)| (BufWriter::new(file), path)) {
+        writeln!(
+            file,
+            "policy,{},seed,slot,cost,backlog,arrived,delivered,instances",
+            options.sweep.as_ref().map_or("weight", |sweep| sweep.parameter.name())
+        )?;
+        for (case, runs) in cases.iter().zip(by_case()) {
+            let value = case.swept.or(case.tuning.weight).map(|value| value.to_string()).unwrap_or_default();
+            for ((_, slots), seed) in runs.iter().zip(seeds(options)) {
+                for (Figures { cost, backlog, arrived, delivered, instances }, slot) in slots.iter().zip(1..)
+                {
+                    writeln!(
+                        file,
+                        "{},{value},{seed},{slot},{cost},{backlog},{arrived},{delivered},{instances}",
+                        case.policy.name()
+                    )?;
+                }
+            }
+        }
+        file.flush()?;
+    }
+    if let Some((file, _)) = &plot {
+        let first_runs: Vec<&[Figures]> = by_case().map(|runs| &runs[0].1[..]).collect();
+        file.as_file().write_all(report::svg(&outcomes, &first_runs, options)?.as_bytes())?;
+    }
+    for (file, path) in csv.into_iter().chain(plot) {
+        file.persist(path).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let report = match (&outcomes[..], &options.sweep) {
+        ([outcome], None) => Report::One(outcome),
+        (results, sweep) => {
+            Report::Several { sweep: sweep.as_ref().map(|sweep| sweep.parameter.name()), results }
+        }
+    };
+    output.result(&report, |_| report::text(&outcomes, options))
+}
+
+fn seeds(options: &Options) -> impl Iterator<Item = u64> {
+    (0..options.seeds).map(|offset| options.seed.wrapping_add(offset))
+}
+
+/// For each case and seed, its steady means, and its slots if they are needed.
+fn run_all(cases: &[Case], options: &Options, total: u64) -> Vec<(Figures, Vec<Figures>)> {
+    // It draws itself only on a terminal.
+    let style = ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = ProgressBar::new(total).with_style(style);
+    let keep = options.csv.is_some() || options.plot.is_some() && options.sweep.is_none();
+    let run = |&(case, seed): &(&Case, u64)| {
+        let simulation = Simulation::new(
+            &case.problem,
+            Run { policy: case.policy, tuning: case.tuning, rearrange: options.scaling, seed },
+        );
+        let slots: Vec<Figures> = simulation
+            .zip(1_u64..)
+            .map(|(figures, slot)| {
+                if slot.is_multiple_of(256) {
+                    bar.inc(256);
+                }
+                figures
+            })
+            .collect();
+        (Figures::steady(&slots), if keep { slots } else { Vec::new() })
+    };
+    let jobs: Vec<(&Case, u64)> =
+        cases.iter().flat_map(|case| seeds(options).map(move |seed| (case, seed))).collect();
+    let runs = jobs.par_iter().map(run).collect();
+    bar.finish_and_clear();
+    runs
+}
+
+/// A file beside `path` that takes its place once it is whole.
+fn draft<'a>(path: &'a Path, options: &Options) -> Result<(NamedTempFile, &'a Path)> {
+    let is_same = |other: &Path| {
+        other == path
+            || other.canonicalize().is_ok_and(|other| path.canonicalize().is_ok_and(|path| path == other))
+    };
+    let uses = [Some(&options.file), options.trace.as_ref(), options.csv.as_ref(), options.plot.as_ref()];
+    if uses.into_iter().flatten().filter(|other| is_same(other)).count() > 1
+        || path.metadata().is_ok_and(|found| !found.is_file())
+    {
+        bail!(BadInput(format!(
+            "cannot write {}, which is in use or is no plain file; name another",
+            path.display()
+        )));
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let file =
+        tempfile::Builder::new().permissions(std::fs::Permissions::from_mode(0o666)).tempfile_in(folder);
+    Ok((file.map_err(|error| BadInput(format!("cannot write {}: {}", path.display(), error.kind())))?, path))
+}

@@ -1,0 +1,245 @@
+//! Reads a `backpressure` problem from JSON, and checks it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use chainweir_algorithms::backpressure::simulate::{Arrival, Problem, Span};
+use chainweir_algorithms::backpressure::{Link, Network, Pricing, Vm};
+use chainweir_common::hint::{choose, suggest};
+use serde::Deserialize;
+
+pub const MOST_SLOTS: usize = 10_000_000;
+/// Amounts and prices beyond this could overflow when they are squared and summed.
+pub const LARGEST: f64 = 1e50;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(rename = "problem")]
+    _kind: String,
+    pricing: String,
+    #[serde(default)]
+    same_function_links: bool,
+    slots: usize,
+    processing_price: Span,
+    link_price: Span,
+    vms: Vec<FileVm>,
+    links: Vec<FileLink>,
+    chains: Vec<FileChain>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FileVm {
+    name: String,
+    functions: Vec<String>,
+    capacity: f64,
+    max_functions: Option<usize>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FileLink {
+    from: String,
+    to: String,
+    capacity: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FileChain {
+    name: String,
+    functions: Vec<String>,
+    arrivals: BTreeMap<String, Span>,
+}
+
+/// A problem, with what its file calls things. Each list is in the order of the problem's indices.
+pub struct Named {
+    pub problem: Problem,
+    pub vms: Vec<String>,
+    pub functions: Vec<String>,
+    pub chains: Vec<String>,
+}
+
+/// An error is the whole message for the user.
+pub fn read(path: &Path) -> Result<Named, String> {
+    parse(&chainweir_common::text::read(path, 64)?).map_err(|fault| format!("{}: {fault}", path.display()))
+}
+
+pub fn parse(text: &str) -> Result<Named, String> {
+    #[derive(Deserialize)]
+    #[serde(expecting = "an object with a `problem`")]
+    struct Head {
+        problem: String,
+    }
+    let head: Head = serde_json::from_str(text).map_err(|error| error.to_string())?;
+    choose("a kind of problem that can be simulated", &head.problem, &[("backpressure", ())])
+        .map_err(|fault| format!("problem: {fault}"))?;
+    let file: File = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
+        .map_err(|error| error.to_string())?;
+
+    let vms = unique("vms", file.vms.iter().map(|vm| &vm.name))?;
+    let chains = unique("chains", file.chains.iter().map(|chain| &chain.name))?;
+    let functions: Vec<String> =
+        file.vms.iter().flat_map(|vm| &vm.functions).cloned().collect::<BTreeSet<_>>().into_iter().collect();
+    let pricing =
+        choose("a pricing", &file.pricing, &[("linear", Pricing::Linear), ("quadratic", Pricing::Quadratic)]);
+    if !(2..=MOST_SLOTS).contains(&file.slots) {
+        return Err(format!("slots: it cannot be {}; choose from 2 to {MOST_SLOTS}", file.slots));
+    }
+    let problem = Problem {
+        network: Network {
+            pricing: pricing.map_err(|fault| format!("pricing: {fault}"))?,
+            sideways: file.same_function_links,
+            ..Network::default()
+        },
+        processing_price: span("processing_price", file.processing_price)?,
+        link_price: span("link_price", file.link_price)?,
+        slots: file.slots,
+        ..Problem::default()
+    };
+    let mut named = Named { problem, vms, functions, chains };
+    file.vms.iter().enumerate().try_for_each(|(index, vm)| named.add_vm(index, vm))?;
+    let mut linked = BTreeSet::new();
+    for (index, link) in file.links.iter().enumerate() {
+        let end = |key, name| find(&format!("links[{index}].{key}"), "a VM", name, &named.vms);
+        let (from, to) = (end("from", &link.from)?, end("to", &link.to)?);
+        if from == to || !linked.insert((from, to)) {
+            return Err(format!(
+                "links[{index}]: it repeats a link, or leads from a VM to itself; remove it"
+            ));
+        }
+        named.problem.network.links.push(Link {
+            from,
+            to,
+            capacity: capacity(&format!("links[{index}]"), link.capacity)?,
+            price: 0.0,
+        });
+    }
+    file.chains.iter().enumerate().try_for_each(|(index, chain)| named.add_chain(index, chain))?;
+    named.check_ways()?;
+    Ok(named)
+}
+
+impl Named {
+    fn add_vm(&mut self, index: usize, vm: &FileVm) -> Result<(), String> {
+        let (field, most) = (format!("vms[{index}]"), vm.max_functions.unwrap_or(vm.functions.len()));
+        if vm.functions.iter().collect::<BTreeSet<_>>().len() < vm.functions.len() {
+            return Err(format!("{field}.functions: one is listed twice; keep one of the two"));
+        }
+        if vm.functions.len() > most {
+            return Err(format!(
+                "{field}.max_functions: it is {most}, but the VM has {} functions; raise it",
+                vm.functions.len()
+            ));
+        }
+        let functions = vm
+            .functions
+            .iter()
+            .filter_map(|name| Some((self.functions.binary_search(name).ok()?, 0.0)))
+            .collect();
+        let capacity = capacity(&field, vm.capacity)?;
+        self.problem.network.vms.push(Vm { capacity, functions });
+        // Work may stay for its next function, for free, as fast as it can be processed.
+        self.problem.network.links.push(Link { from: index, to: index, capacity, price: 0.0 });
+        self.problem.most_functions.push(most);
+        Ok(())
+    }
+
+    fn add_chain(&mut self, chain: usize, given: &FileChain) -> Result<(), String> {
+        let field = format!("chains[{chain}]");
+        let function = |(step, name)| {
+            find(&format!("{field}.functions[{step}]"), "a function that any VM runs", name, &self.functions)
+        };
+        let functions: Vec<usize> =
+            given.functions.iter().enumerate().map(function).collect::<Result<_, _>>()?;
+        let first = *functions.first().ok_or(format!("{field}.functions: it is empty; list at least one"))?;
+        for (name, amount) in &given.arrivals {
+            let field = format!("{field}.arrivals.{name}");
+            let vm = find(&field, "a VM", name, &self.vms)?;
+            if !self.problem.network.vms[vm].runs(first) {
+                return Err(format!(
+                    "{field}: that VM does not run `{}`, the chain's first function; name one that does",
+                    given.functions[0]
+                ));
+            }
+            self.problem.arrivals.push(Arrival { chain, vm, amount: span(&field, *amount)? });
+        }
+        self.problem.network.chains.push(functions);
+        Ok(())
+    }
+
+    fn check_ways(&self) -> Result<(), String> {
+        let can_finish = self.problem.network.can_finish();
+        match self.problem.arrivals.iter().find(|arrival| !can_finish[arrival.chain][0][arrival.vm]) {
+            Some(Arrival { chain, vm, .. }) => Err(format!(
+                "chains[{chain}].arrivals.{}: no links lead from there through the chain's functions; add the missing ones",
+                self.vms[*vm]
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+fn unique<'a>(field: &str, names: impl Iterator<Item = &'a String>) -> Result<Vec<String>, String> {
+    let (names, mut seen): (Vec<String>, _) = (names.cloned().collect(), BTreeSet::new());
+    match names.iter().position(|name| !seen.insert(name)) {
+        Some(index) => Err(format!("{field}[{index}].name: `{}` is taken; give each its own", names[index])),
+        None if names.is_empty() => Err(format!("{field}: it is empty; list at least one")),
+        None => Ok(names),
+    }
+}
+
+fn find(field: &str, what: &str, name: &String, known: &[String]) -> Result<usize, String> {
+    let hint = || suggest(name, known.iter().map(String::as_str));
+    known
+        .iter()
+        .position(|other| other == name)
+        .ok_or_else(|| format!("{field}: `{name}` is not {what}; {}", hint()))
+}
+
+fn span(field: &str, [low, high]: Span) -> Result<Span, String> {
+    let sound = 0.0 <= low && low <= high && high <= LARGEST;
+    sound.then_some([low, high]).ok_or_else(|| {
+        format!("{field}: it cannot be [{low}, {high}]; write the lower end first, and neither below 0")
+    })
+}
+
+fn capacity(field: &str, value: f64) -> Result<f64, String> {
+    (value > 0.0 && value <= LARGEST)
+        .then_some(value)
+        .ok_or_else(|| format!("{field}.capacity: it cannot be {value}; choose one above 0"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_mistake_names_its_field() {
+        let good: serde_json::Value =
+            serde_json::from_str(include_str!("../../../examples/problems/backpressure-linear-6.json"))
+                .unwrap();
+        assert_eq!(parse(&good.to_string()).unwrap().problem.arrivals.len(), 6);
+        let mistakes = [
+            ("/problem", r#""scale""#, "problem: `scale` is not"),
+            ("/pricing", r#""quadratc""#, "did you mean `quadratic`?"),
+            ("/slots", "0", "slots: it cannot be 0"),
+            ("/link_price", "[0.5, 0.1]", "link_price: it cannot be"),
+            ("/vms/2/capacity", r#""20""#, "vms[2].capacity: invalid type"),
+            ("/vms/2/capacity", "-1", "vms[2].capacity: it cannot be -1"),
+            ("/vms/2/max_functions", "1", "vms[2].max_functions"),
+            ("/vms/2/name", r#""vm1""#, "vms[2].name: `vm1` is taken"),
+            ("/links/3/to", r#""vm9""#, "links[3].to: `vm9` is not a VM"),
+            ("/links", "[]", "no links lead from there"),
+            ("/chains/1/functions/2", r#""f9""#, "chains[1].functions[2]: `f9` is not"),
+            ("/chains/0/arrivals", r#"{"vm3": [0, 1]}"#, "chains[0].arrivals.vm3: that VM does not run `f1`"),
+        ];
+        for (pointer, value, words) in mistakes {
+            let mut wrong = good.clone();
+            *wrong.pointer_mut(pointer).unwrap() = serde_json::from_str(value).unwrap();
+            let fault = parse(&wrong.to_string()).err().unwrap();
+            assert!(fault.contains(words), "{fault}");
+        }
+    }
+}

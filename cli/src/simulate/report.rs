@@ -1,0 +1,140 @@
+//! The results of `simulate`: as JSON, a table, and a plot.
+
+use anyhow::Result;
+use chainweir::plot::{self, Panel};
+use chainweir_algorithms::backpressure::simulate::Figures;
+use chainweir_algorithms::statistics::confidence;
+use serde::Serialize;
+
+use super::options::{Case, Options};
+use crate::tables::table;
+
+/// Means per slot over the second half, and then over the seeds.
+#[derive(Clone, Copy, Serialize)]
+struct Means {
+    cost: f64,
+    backlog: f64,
+    arrived: f64,
+    delivered: f64,
+    instances: f64,
+}
+
+impl Means {
+    fn by(runs: &[Figures], combine: impl Fn(&[f64]) -> f64) -> Self {
+        let of = |figure: fn(&Figures) -> f64| combine(&runs.iter().map(figure).collect::<Vec<_>>());
+        Self {
+            cost: of(|run| run.cost),
+            backlog: of(|run| run.backlog),
+            arrived: of(|run| run.arrived),
+            delivered: of(|run| run.delivered),
+            instances: of(|run| run.instances),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Outcome {
+    policy: &'static str,
+    scaling: &'static str,
+    weight: Option<f64>,
+    delay: Option<f64>,
+    /// The value of the sweep's parameter.
+    swept: Option<f64>,
+    slots: usize,
+    seeds: usize,
+    #[serde(flatten)]
+    means: Means,
+    /// The half widths of the 95% intervals.
+    confidence: Option<Means>,
+}
+
+impl Outcome {
+    /// `runs` holds the means of each seed.
+    pub fn of(case: &Case, options: &Options, runs: &[Figures]) -> Self {
+        Self {
+            policy: case.policy.name(),
+            scaling: if options.scaling { "queue" } else { "off" },
+            weight: case.tuning.weight,
+            delay: case.tuning.delay,
+            swept: case.swept,
+            slots: case.problem.slots,
+            seeds: runs.len(),
+            means: Means::by(runs, |values| values.iter().sum::<f64>() / values.len() as f64),
+            confidence: (runs.len() > 1).then(|| Means::by(runs, confidence)),
+        }
+    }
+
+    fn figure(&self, figure: fn(&Means) -> f64) -> (f64, f64) {
+        (figure(&self.means), self.confidence.as_ref().map_or(0.0, figure))
+    }
+}
+
+/// One case is its own result, so that its figures stand at the top.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Report<'a> {
+    One(&'a Outcome),
+    Several { sweep: Option<&'static str>, results: &'a [Outcome] },
+}
+
+pub fn text(outcomes: &[Outcome], options: &Options) -> String {
+    let cell = |(mean, error): (f64, f64)| {
+        let decimals =
+            (3.0 - mean.abs().log10().floor()).clamp(0.0, 12.0) as usize * usize::from(mean != 0.0);
+        if options.seeds > 1 {
+            format!("{mean:.decimals$} ± {error:.decimals$}")
+        } else {
+            format!("{mean:.decimals$}")
+        }
+    };
+    let row = |outcome: &Outcome| {
+        let Means { backlog, arrived, delivered, .. } = outcome.means;
+        let per_arrival = |value: f64, show: fn(f64) -> String| {
+            if arrived > 0.0 { show(value / arrived) } else { "-".to_owned() }
+        };
+        [
+            outcome.policy.to_owned(),
+            outcome.swept.or(outcome.weight).map_or("-".to_owned(), |value| value.to_string()),
+            cell(outcome.figure(|means| means.cost)),
+            cell(outcome.figure(|means| means.backlog)),
+            per_arrival(backlog, |slots| format!("{slots:.1}")),
+            per_arrival(delivered, |share| format!("{:.1}%", 100.0 * share)),
+            format!("{:.1}", outcome.means.instances),
+        ]
+    };
+    let parameter = options.sweep.as_ref().map_or("weight", |sweep| sweep.parameter.name()).to_uppercase();
+    let head = ["POLICY", &parameter, "COST", "BACKLOG", "SLOTS OF ARRIVALS", "DELIVERED", "INSTANCES"];
+    let seeds = if options.seeds > 1 {
+        format!(", with 95% intervals over {} seeds", options.seeds)
+    } else {
+        String::new()
+    };
+    format!(
+        "Means per slot over the second half of {} slots{seeds}\n\n{}",
+        outcomes[0].slots,
+        table(head, 1, outcomes.iter().map(row))
+    )
+}
+
+/// `first_runs` holds the slots of each case's first seed.
+pub fn svg(outcomes: &[Outcome], first_runs: &[&[Figures]], options: &Options) -> Result<String> {
+    let names: Vec<String> = options.policy.iter().map(|policy| policy.name().to_owned()).collect();
+    let panels = match &options.sweep {
+        None => Panel::over_time(first_runs),
+        Some(sweep) => {
+            let panel = |what: &str, figure: fn(&Means) -> f64| {
+                let point = |outcome: &Outcome| {
+                    (outcome.swept.unwrap_or_default(), outcome.figure(figure).0, outcome.figure(figure).1)
+                };
+                let lines = outcomes
+                    .chunks(sweep.values.len())
+                    .map(|line| line.iter().map(point).collect())
+                    .collect();
+                Panel { axes: [sweep.parameter.name(), what].map(str::to_owned), lines }
+            };
+            [panel("cost", |means| means.cost), panel("backlog", |means| means.backlog)]
+        }
+    };
+    let title = options.file.file_name().unwrap_or_default().to_string_lossy();
+    plot::svg(&chainweir_common::hint::printable(&title), &names, &panels)
+}
