@@ -104,6 +104,13 @@ fn a_trace_sets_the_arrivals_and_the_length() {
 }
 
 #[test]
+fn a_run_that_has_not_settled_says_so() {
+    let warning = |arguments| text(&run("linear-6", arguments, Path::new("/")).stderr);
+    assert!(warning("--slots 48").contains("so its cost says little"));
+    assert_eq!(warning(""), "");
+}
+
+#[test]
 fn wrong_options_are_refused_and_no_file_is_touched() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("trace.csv"), "c1\n1\nmany\n").unwrap();

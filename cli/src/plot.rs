@@ -131,7 +131,10 @@ fn draw(area: &DrawingArea<SVGBackend<'_>, Shift>, panel: &Panel) -> Result<()> 
     let points = || panel.lines.iter().flatten();
     let is_sweep = panel.lines.iter().all(|line| line.len() <= 30);
     let x = Axis::of(points().map(|point| point.0), is_sweep, !is_sweep);
-    let y = Axis::of(points().flat_map(|point| [point.1, point.1 + point.2]), true, true);
+    // Over time, every line starts low, so it is their ends that must lie far apart.
+    let ends = Axis::of(panel.lines.iter().filter_map(|line| Some(line.last()?.1)), true, true);
+    let y =
+        Axis::of(points().flat_map(|point| [point.1, point.1 + point.2]), is_sweep || ends.logarithmic, true);
     let mut chart = ChartBuilder::on(area)
         .margin(14)
         .x_label_area_size(42)

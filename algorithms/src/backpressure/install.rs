@@ -162,10 +162,10 @@ pub fn wishes(neighbourhoods: &[Neighbourhood<'_>]) -> Vec<(usize, Wish)> {
 }
 
 /// One round. Of neighbours, only the one with the most pressing wish acts. No change is made that
-/// would leave some `work`, or some function, without a way to its chain's end. Tells whether any was.
+/// would cost some `work`, or some function, its way to its chain's end. Tells whether any was.
 pub fn rearrange(network: &mut Network, notices: &[Notice], work: &[Work]) -> bool {
     let neighbourhoods = Neighbourhood::all(network, notices);
-    let mut taken = vec![false; notices.len()];
+    let (mut taken, dead) = (vec![false; notices.len()], dead_ends(network, work));
     for (vm, wish) in wishes(&neighbourhoods) {
         let around = &neighbourhoods[vm];
         if around.all.iter().any(|(other, _)| taken[*other]) {
@@ -181,7 +181,7 @@ pub fn rearrange(network: &mut Network, notices: &[Notice], work: &[Work]) -> bo
             let before = network.vms[host].functions.clone();
             network.vms[host].functions.retain(|(function, _)| Some(*function) != old);
             network.vms[host].functions.extend(new.map(|function| (function, 0.0)));
-            if strands_nothing(network, work) {
+            if dead_ends(network, work).is_subset(&dead) {
                 around.all.iter().for_each(|(other, _)| taken[*other] = true);
                 break;
             }
@@ -191,19 +191,17 @@ pub fn rearrange(network: &mut Network, notices: &[Notice], work: &[Work]) -> bo
     taken.contains(&true)
 }
 
-fn strands_nothing(network: &Network, work: &[Work]) -> bool {
+/// The instances, and the queues with `work`, from which no way leads to a chain's end.
+fn dead_ends(network: &Network, work: &[Work]) -> BTreeSet<(usize, Progress)> {
     let (can_finish, links_from) = (network.can_finish(), network.links_from());
     let at = |vm: usize, progress: Progress| can_finish[progress.chain][progress.step][vm];
-    let runs_usefully = |progress| {
-        network
-            .vms
-            .iter()
-            .enumerate()
-            .all(|(vm, host)| !host.runs(network.function(progress)) || at(vm, progress))
-    };
+    let instances = network
+        .steps()
+        .flat_map(|progress| (0..network.vms.len()).map(move |vm| (vm, progress)))
+        .filter(|&(vm, progress)| network.vms[vm].runs(network.function(progress)) && !at(vm, progress));
     let has_way = |work: &Work| {
         (!work.outgoing && at(work.vm, work.progress))
             || links_from[work.vm].iter().any(|link| at(network.links[*link].to, work.progress))
     };
-    network.steps().all(runs_usefully) && work.iter().all(has_way)
+    instances.chain(work.iter().filter(|work| !has_way(work)).map(|work| (work.vm, work.progress))).collect()
 }

@@ -154,6 +154,55 @@ fn adaptive_follows_a_step_in_the_load() {
 }
 
 #[test]
+fn adaptive_recovers_from_an_overload_and_from_a_spike_in_prices() {
+    let during = |slots: std::ops::Range<usize>, then: f64, otherwise: f64| {
+        (0..20_000).map(|slot| if slots.contains(&slot) { then } else { otherwise }).collect::<Vec<_>>()
+    };
+    let overloaded = |factor: f64| {
+        let mut problem = generate::quadratic(7, 15.0, 4);
+        let means =
+            problem.arrivals.iter().map(|arrival| f64::midpoint(arrival.amount[0], arrival.amount[1]));
+        let trace = |(index, mean)| (Traced::Arrival(index), during(2000..2500, factor * mean, mean));
+        problem.trace = means.enumerate().map(trace).collect();
+        problem
+    };
+    let dear_at_first = |factor: f64| Problem {
+        trace: (0..6).map(|vm| (Traced::Processing(vm, None), during(0..1, factor * 0.3, 0.3))).collect(),
+        ..generate::linear(6, 14.0, 1.0, 1)
+    };
+    for pair in [[1.0, 3.0].map(overloaded), [1.0, 100.0].map(dear_at_first)] {
+        let [calm, disturbed] = pair.map(|problem| steady(&problem, run(Policy::Adaptive, None)));
+        assert!((disturbed.cost / calm.cost - 1.0).abs() < 0.02, "{calm:?} {disturbed:?}");
+    }
+}
+
+#[test]
+fn no_policy_sends_work_into_a_dead_end() {
+    // Both middle VMs run the second function, but only one has a link onward.
+    let mut problem = fork(Pricing::Linear, &[(5.0, 1.0), (5.0, 0.1)]);
+    problem.network.vms.push(Vm { capacity: 5.0, functions: vec![(2, 0.0)] });
+    problem.network.links.push(Link { from: 1, to: 3, capacity: 5.0, price: 0.0 });
+    (problem.network.chains, problem.most_functions) = (vec![vec![0, 1, 2]], vec![1; 4]);
+    for (_, policy) in Policy::NAMES {
+        let figures = steady(&problem, run(policy, None));
+        assert!(figures.delivered > 0.99 * figures.arrived, "{policy:?}: {figures:?}");
+    }
+}
+
+#[test]
+fn installing_relieves_a_first_function_and_ignores_an_unlinked_vm() {
+    // Three units arrive at a VM that can process two. One neighbour is empty, and the last VM has no links.
+    let mut problem = fork(Pricing::Linear, &[(9.0, 1.0), (9.0, 1.0)]);
+    let network = &mut problem.network;
+    (network.vms[0].capacity, network.vms[2].functions, network.sideways) = (2.0, Vec::new(), true);
+    network.links.push(Link { from: 2, to: 1, capacity: 4.0, price: 0.0 });
+    network.vms.push(Vm { capacity: 9.0, functions: vec![(0, 0.0)] });
+    problem.most_functions.push(1);
+    let figures = steady(&problem, Run { rearrange: true, ..run(Policy::Adaptive, None) });
+    assert!(figures.delivered > 0.99 * figures.arrived, "{figures:?}");
+}
+
+#[test]
 fn installing_keeps_stable_a_load_that_the_fixed_placement_cannot_carry() {
     // The last function is on one VM, which cannot process the 24 units. Another VM has a spare copy of the second.
     let mut problem = generate::linear(8, 24.0, 1.0, 1);

@@ -53,6 +53,7 @@ pub fn run(options: &Options, output: Output) -> Result<()> {
     let steady = |runs: &[(Figures, Vec<Figures>)]| runs.iter().map(|(means, _)| *means).collect::<Vec<_>>();
     let outcomes: Vec<Outcome> =
         cases.iter().zip(by_case()).map(|(case, runs)| Outcome::of(case, options, &steady(runs))).collect();
+    outcomes.iter().filter_map(Outcome::doubt).for_each(|doubt| eprintln!("warning: {doubt}"));
     if let Some((mut file, _)) = csv.as_ref().map(|(file, path)| (BufWriter::new(file), path)) {
         writeln!(
             file,

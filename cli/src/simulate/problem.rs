@@ -201,14 +201,14 @@ fn find(field: &str, what: &str, name: &String, known: &[String]) -> Result<usiz
 fn span(field: &str, [low, high]: Span) -> Result<Span, String> {
     let sound = 0.0 <= low && low <= high && high <= LARGEST;
     sound.then_some([low, high]).ok_or_else(|| {
-        format!("{field}: it cannot be [{low}, {high}]; write the lower end first, and neither below 0")
+        format!("{field}: it cannot be [{low:?}, {high:?}]; write the lower end first, and both from 0 to {LARGEST:e}")
     })
 }
 
 fn capacity(field: &str, value: f64) -> Result<f64, String> {
-    (value > 0.0 && value <= LARGEST)
-        .then_some(value)
-        .ok_or_else(|| format!("{field}.capacity: it cannot be {value}; choose one above 0"))
+    (value > 0.0 && value <= LARGEST).then_some(value).ok_or_else(|| {
+        format!("{field}.capacity: it cannot be {value:?}; choose one above 0, and up to {LARGEST:e}")
+    })
 }
 
 #[cfg(test)]

@@ -64,6 +64,19 @@ impl Outcome {
         }
     }
 
+    /// Why the cost says little, if it does.
+    pub fn doubt(&self) -> Option<String> {
+        let share = self.means.delivered / self.means.arrived;
+        let at = self.swept.map(|value| format!(" at {value}")).unwrap_or_default();
+        (self.means.arrived > 0.0 && (share - 1.0).abs() > 0.02).then(|| {
+            format!(
+                "{}{at} delivered {:.1}% of what arrived, so its cost says little; unless it is overloaded, raise --slots",
+                self.policy,
+                100.0 * share
+            )
+        })
+    }
+
     fn figure(&self, figure: fn(&Means) -> f64) -> (f64, f64) {
         (figure(&self.means), self.confidence.as_ref().map_or(0.0, figure))
     }

@@ -8,8 +8,38 @@ use chainweir_common::hint::suggest;
 
 use super::problem::{LARGEST, Named};
 
-/// Columns that only number or date the rows.
-const IGNORED: [&str; 8] = ["", "#", "slot", "t", "time", "timestamp", "date", "datetime"];
+/// Columns that only number, date or explain the rows.
+const IGNORED: &[&str] = &[
+    "",
+    "#",
+    "slot",
+    "t",
+    "time",
+    "timestamp",
+    "date",
+    "datetime",
+    "note",
+    "notes",
+    "remark",
+    "remarks",
+    "comment",
+    "comments",
+];
+/// What spreadsheets write in the first cell of a row that sums up the others.
+const SUMMARIES: &[&str] = &[
+    "total",
+    "totals",
+    "grandtotal",
+    "subtotal",
+    "sum",
+    "average",
+    "avg",
+    "mean",
+    "median",
+    "min",
+    "max",
+    "count",
+];
 
 type Trace = Vec<(Traced, Vec<f64>)>;
 /// What a column feeds, each with its share of the column's values.
@@ -127,8 +157,13 @@ fn parse(text: &str, named: &Named) -> Result<Trace, String> {
         columns.push((index, feeds));
     }
 
-    let body: Vec<Row> =
-        rows(text, separator).filter(|(other, cells)| *other > line && *cells != header).collect();
+    let sums_up = |cells: &[String]| {
+        let first = cells.iter().find(|cell| !cell.is_empty());
+        first.is_some_and(|cell| SUMMARIES.contains(&plain(cell).trim_end_matches(':')))
+    };
+    let body: Vec<Row> = rows(text, separator)
+        .filter(|(other, cells)| *other > line && *cells != header && !sums_up(cells))
+        .collect();
     let width = header.iter().rposition(|heading| !heading.is_empty()).map_or(0, |last| last + 1);
     if let Some((line, _)) =
         body.iter().find(|(_, cells)| cells.iter().skip(width).any(|cell| !cell.is_empty()))
@@ -227,6 +262,7 @@ mod tests {
         let expected =
             vec![(Traced::Arrival(1), vec![1234.5, 2.0]), (Traced::Processing(0, None), vec![0.25, 0.125])];
         let forms = [
+            "time,c1@vm2,vm1,Remarks\n10:00,1234.5,0.25,peak\n10:01,2,0.125,\nGrand Total:,1236.5,0.375,\n",
             "slot,c1@vm2,vm1\n1,1234.5,0.25\n2,2,0.125\n",
             "sep=;\nLoad report\n\nTime;C1 @ VM2;Vm1;\n21.12.2026 10:00;1.234,5;0,25;\n;;;\n21.12.2026 10:01;2;0,125;\n",
             "\"c1@vm2\",\"vm1\"\n\"1,234.5\", 2.5e-1\n\n2 , 0.125",

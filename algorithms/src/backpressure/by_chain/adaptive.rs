@@ -17,8 +17,12 @@ const QUADRATIC_DELAY: f64 = 35.0;
 const GAIN: f64 = 0.1;
 /// In this many delays, a lasting distance from the target adds as much again to the learnt multiplier.
 const PACE: f64 = 0.7;
-/// A queue that is fuller than this many targets teaches no faster, so an overload is soon unlearnt.
+/// A queue that is fuller than this many targets teaches no faster.
 const FULLEST: f64 = 30.0;
+/// A queue can be no shorter than empty, however wrong its multiplier. So once it has been short for this
+/// many delays, it unlearns faster: by `HURRY` times the usual pace for each further delay.
+const PATIENCE: f64 = 3.0;
+const HURRY: f64 = 2.0;
 
 #[derive(Clone, Debug)]
 pub struct Adaptive {
@@ -27,12 +31,45 @@ pub struct Adaptive {
     arrivals: f64,
     cost: f64,
     processed: f64,
+    /// For each queue.
+    histories: Vec<History>,
+}
+
+/// What keeps a learnt multiplier from winding up in an overload, or staying high after one.
+#[derive(Clone, Copy, Debug, Default)]
+struct History {
+    /// The running mean of the queue's length.
+    length: f64,
+    /// For how many delays it has been below its target.
+    short_for: f64,
+}
+
+impl History {
+    /// How fast to learn from this slot's `length`, in gains. Below 0 is downward.
+    fn lesson(&mut self, length: f64, target: f64, delay: f64) -> f64 {
+        let excess = length / target - 1.0;
+        self.length += (length - self.length) / delay.max(1.0);
+        self.short_for = if excess < 0.0 { self.short_for + 1.0 / delay } else { 0.0 };
+        if excess < 0.0 {
+            excess * (HURRY * (self.short_for - PATIENCE)).max(1.0)
+        } else if length < self.length {
+            // It is draining, so its multiplier is high enough already.
+            0.0
+        } else {
+            excess.min(FULLEST)
+        }
+    }
 }
 
 impl Adaptive {
     pub fn new(delay: Option<f64>, pricing: Pricing) -> Self {
         let delay = delay.unwrap_or(if pricing == Pricing::Linear { LINEAR_DELAY } else { QUADRATIC_DELAY });
-        Self { delay, arrivals: 0.0, cost: 0.0, processed: 0.0 }
+        Self { delay, arrivals: 0.0, cost: 0.0, processed: 0.0, histories: Vec::new() }
+    }
+
+    /// For when the queues are no longer the same.
+    pub fn forget_histories(&mut self) {
+        self.histories.clear();
     }
 
     /// The weight of the `slot`th value in a mean over about `delays`.
@@ -71,13 +108,16 @@ impl Adaptive {
         self.arrivals += self.freshness(slot, 2.0) * (arrived - self.arrivals);
         let target = (self.delay * self.arrivals / lengths.len() as f64).max(f64::MIN_POSITIVE);
         let gain = GAIN * self.unit_price(network);
-        let value = |(learnt, length): (&mut f64, &f64)| {
-            let push = gain * ((length / target).min(1e6) - 1.0);
-            let value = *learnt + push;
-            *learnt = (*learnt + push.min(gain * FULLEST) / (PACE * self.delay)).max(0.0);
+        if self.histories.is_empty() {
+            self.histories = lengths.iter().map(|&length| History { length, short_for: 0.0 }).collect();
+        }
+        let value = |((learnt, length), history): ((&mut f64, &f64), &mut History)| {
+            let value = *learnt + gain * ((length / target).min(1e6) - 1.0);
+            let lesson = history.lesson(*length, target, self.delay);
+            *learnt = (*learnt + gain * lesson / (PACE * self.delay)).max(0.0);
             value
         };
-        learnt.iter_mut().zip(lengths).map(value).collect()
+        learnt.iter_mut().zip(lengths).zip(&mut self.histories).map(value).collect()
     }
 
     pub fn observe(&mut self, network: &Network, slot: f64, done: &Slot) {

@@ -66,6 +66,11 @@ impl Multipliers {
             }
         };
         self.learnt = new.iter().map(start).collect();
+        if let Rule::Adaptive(rule) = &mut self.rule
+            && old != new
+        {
+            rule.forget_histories();
+        }
     }
 
     /// This slot's multiplier of each queue. It also learns for the next slot.

@@ -8,7 +8,7 @@
 pub(super) mod decide;
 mod fifo;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use self::decide::{Processing, Sending};
 use self::fifo::Fifo;
@@ -45,11 +45,27 @@ pub(super) struct FunctionQueues {
     weight: Option<f64>,
     vms: Vec<VmQueues>,
     links_from: Vec<Vec<usize>>,
+    /// For each VM, the functions from which some chain can reach its end. It asks for no other work.
+    offered: Vec<BTreeSet<Function>>,
+}
+
+fn offered(network: &Network) -> Vec<BTreeSet<Function>> {
+    let can_finish = network.can_finish();
+    let of = |vm: usize| {
+        let useful = network.steps().filter(|progress| can_finish[progress.chain][progress.step][vm]);
+        useful.map(|progress| network.function(progress)).collect()
+    };
+    (0..network.vms.len()).map(of).collect()
 }
 
 impl FunctionQueues {
     pub fn new(network: &Network, weight: Option<f64>) -> Self {
-        Self { weight, vms: vec![VmQueues::default(); network.vms.len()], links_from: network.links_from() }
+        Self {
+            weight,
+            vms: vec![VmQueues::default(); network.vms.len()],
+            links_from: network.links_from(),
+            offered: offered(network),
+        }
     }
 
     pub fn arrive(&mut self, vm: usize, function: Function, progress: Progress, amount: f64) {
@@ -76,6 +92,7 @@ impl FunctionQueues {
     }
 
     pub fn follow(&mut self, network: &Network) {
+        self.offered = offered(network);
         for (vm, VmQueues { incoming, outgoing }) in network.vms.iter().zip(&mut self.vms) {
             for (function, mut queue) in incoming.extract_if(.., |function, _| !vm.runs(*function)) {
                 queue.take(f64::INFINITY, |parcel| outgoing.entry(function).or_default().push(parcel));
@@ -85,10 +102,10 @@ impl FunctionQueues {
 
     pub fn step(&mut self, network: &Network, slot: &mut Slot) {
         // Every VM decides from the same moment, before any work moves.
-        let announce = |(vm, queues): (&super::Vm, &VmQueues)| {
-            vm.functions.iter().map(|(f, _)| (*f, length(&queues.incoming, *f))).collect()
+        let announce = |(offered, queues): (&BTreeSet<Function>, &VmQueues)| {
+            offered.iter().map(|f| (*f, length(&queues.incoming, *f))).collect()
         };
-        let announced: Vec<Vec<(Function, f64)>> = network.vms.iter().zip(&self.vms).map(announce).collect();
+        let announced: Vec<Vec<(Function, f64)>> = self.offered.iter().zip(&self.vms).map(announce).collect();
         let vms = 0..network.vms.len();
         let processing: Vec<_> = vms.clone().map(|vm| self.processing(network, vm)).collect();
         let sending: Vec<_> = vms.flat_map(|vm| self.sending(network, vm, &announced)).collect();

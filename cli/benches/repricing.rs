@@ -1,0 +1,79 @@
+//! How soon new flows follow a swap of two nodes' prices.
+//!
+//! The client opens a UDP flow every millisecond through a NAT that has an instance on each node, so the
+//! server can tell where each flow went.
+
+use std::collections::VecDeque;
+use std::net::UdpSocket;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use chainweir::lab::{Lab, SERVER};
+
+const RUNS: usize = 5;
+const POLICIES: [&str; 4] = ["backpressure", "dual-gradient", "learn-and-adapt", "adaptive"];
+/// Shares of the last 200 flows, and the target in seconds.
+const SHARES: [f64; 2] = [0.5, 0.9];
+const FLOWS: usize = 200;
+const TARGET: f64 = 3.0;
+const CONFIGURATION: &str = r#"
+    policy.scaling = "off"
+    prices.nodes = { a = 1, b = 3 }
+    functions.nat = { builtin = "nat", pool = "198.18.9.0/24", min = 2 }
+    chains.web = { from = "a:west", to = "EXIT", through = ["nat"] }
+"#;
+
+fn main() -> Result<()> {
+    let mut times = POLICIES.map(|_| SHARES.map(|_| Vec::new()));
+    // Interleaved, so that a slow spell of the machine falls on every policy alike.
+    for _ in 0..RUNS {
+        for (policy, times) in POLICIES.iter().zip(&mut times) {
+            measure(policy)?.into_iter().zip(times).for_each(|(time, times)| times.push(time));
+        }
+    }
+    println!(
+        "Seconds until a share of new flows goes to the node that has become cheaper, over {RUNS} runs\n"
+    );
+    println!("{:18}{:>8}{:>8}{:>8}{:>8}{:>16}", "", "share", "least", "median", "most", "most / 3 s");
+    for (policy, times) in POLICIES.into_iter().zip(times) {
+        for (share, mut times) in SHARES.into_iter().zip(times) {
+            times.sort_by(f64::total_cmp);
+            let (least, median, most) = (times[0], times[RUNS / 2], times[RUNS - 1]);
+            println!("{policy:18}{share:8}{least:8.2}{median:8.2}{most:8.2}{:16.2}", most / TARGET);
+        }
+    }
+    Ok(())
+}
+
+fn measure(policy: &str) -> Result<Vec<f64>> {
+    let mut lab = Lab::new(Path::new(env!("CARGO_BIN_EXE_chainweir")), 2)?;
+    let status = lab.start(&format!("policy.routing = \"{policy}\"\n{CONFIGURATION}"))?;
+    let on_b: Vec<_> = status
+        .instances
+        .iter()
+        .filter(|one| one.node.as_str() == "b")
+        .flat_map(|one| one.addresses.clone())
+        .collect();
+    let server = lab.server.inside(|| UdpSocket::bind((SERVER, 5000)))?;
+    server.set_read_timeout(Some(Duration::from_secs(2)))?;
+
+    let (mut latest, mut swapped, mut times) = (VecDeque::new(), None, Vec::new());
+    for port in 10_000..30_000 {
+        lab.client.inside(|| UdpSocket::bind(("0.0.0.0", port)))?.send_to(b"", (SERVER, 5000))?;
+        latest.push_front(on_b.contains(&server.recv_from(&mut [0])?.1.ip()));
+        latest.truncate(FLOWS);
+        let share = latest.iter().filter(|on_b| **on_b).count() as f64 / FLOWS as f64;
+        if port == 11_000 {
+            ensure!(share < 0.05, "{policy} sent {share} of the flows to the dearer node");
+            swapped = Some(Instant::now());
+            lab.order("price set a=3 b=1")?;
+        }
+        times.extend(swapped.filter(|_| share > SHARES[times.len()]).map(|at| at.elapsed().as_secs_f64()));
+        if times.len() == SHARES.len() {
+            return Ok(times);
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    anyhow::bail!("{policy} never followed the swap")
+}
