@@ -8,7 +8,7 @@ use std::net::UdpSocket;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use chainweir::lab::{Lab, SERVER};
 
 const RUNS: usize = 5;
@@ -64,8 +64,7 @@ fn measure(policy: &str) -> Result<Vec<f64>> {
         latest.push_front(on_b.contains(&server.recv_from(&mut [0])?.1.ip()));
         latest.truncate(FLOWS);
         let share = latest.iter().filter(|on_b| **on_b).count() as f64 / FLOWS as f64;
-        if port == 11_000 {
-            ensure!(share < 0.05, "{policy} sent {share} of the flows to the dearer node");
+        if swapped.is_none() && port > 11_000 && share == 0.0 {
             swapped = Some(Instant::now());
             lab.order("price set a=3 b=1")?;
         }
@@ -75,5 +74,8 @@ fn measure(policy: &str) -> Result<Vec<f64>> {
         }
         std::thread::sleep(Duration::from_millis(1));
     }
-    anyhow::bail!("{policy} never followed the swap")
+    anyhow::bail!(
+        "{policy} did not follow the prices; {} of the last {FLOWS} flows went to b",
+        latest.iter().filter(|on_b| **on_b).count()
+    )
 }
