@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use chainweir::plot::{self, Panel, Point};
 use chainweir_algorithms::backpressure::simulate::{Figures, Problem, Run, Simulation};
 use chainweir_algorithms::backpressure::{Policy, Tuning, generate};
-use chainweir_algorithms::statistics::confidence;
+use chainweir_algorithms::statistics::{confidence, mean};
 use rayon::prelude::*;
 
 const SEEDS: u64 = 3;
@@ -108,7 +108,7 @@ impl Book<'_> {
 }
 
 fn point(value: f64, samples: &[f64]) -> Point {
-    (value, samples.iter().sum::<f64>() / samples.len() as f64, confidence(samples))
+    (value, mean(samples), confidence(samples))
 }
 
 /// By bisection, the most arrivals per slot of which 99% are delivered in the second half of 12,000 slots.

@@ -158,6 +158,11 @@ impl System {
         }
     }
 
+    /// Whether unprocessed work moves between VMs of one function. Only the queues by chain let it.
+    fn moves_sideways(&self, network: &Network) -> bool {
+        network.sideways && matches!(self.queues, Queues::ByChain(_))
+    }
+
     /// Follows a change of the functions that VMs run. Work that waited for one that is gone is sent on.
     pub fn follow(&mut self, network: &Network) {
         match &mut self.queues {

@@ -122,7 +122,6 @@ impl Figures {
 pub struct Simulation<'a> {
     problem: &'a Problem,
     rearrange: bool,
-    moves_sideways: bool,
     network: Network,
     system: System,
     /// For arrivals, link prices and processing prices, so that a change of placement shifts no other draws.
@@ -137,18 +136,7 @@ impl<'a> Simulation<'a> {
     pub fn new(problem: &'a Problem, run: Run) -> Self {
         let (network, mut seeds) = (problem.network.clone(), Rng::with_seed(run.seed));
         let (system, dice) = (System::new(&network, run.policy, run.tuning), [(); 3].map(|()| seeds.fork()));
-        let moves_sideways =
-            network.sideways && !matches!(run.policy, Policy::Backpressure | Policy::PriceBlind);
-        Self {
-            problem,
-            rearrange: run.rearrange,
-            moves_sideways,
-            rates: no_rates(&network),
-            network,
-            system,
-            dice,
-            slot: 0,
-        }
+        Self { problem, rearrange: run.rearrange, rates: no_rates(&network), network, system, dice, slot: 0 }
     }
 
     /// The network, with its present functions and the last slot's prices.
@@ -195,7 +183,7 @@ impl<'a> Simulation<'a> {
             let (notice, first) = (&mut notices[arrival.vm], self.network.chains[arrival.chain][0]);
             notice.fixed.insert(first);
             // No outgoing queue stands before a first function. What could move sideways asks in its place.
-            if self.moves_sideways {
+            if self.system.moves_sideways(&self.network) {
                 let waiting = notice.incoming.get(&first).map_or(0.0, |(length, _)| *length);
                 *notice.outgoing.entry(first).or_default() += waiting;
             }

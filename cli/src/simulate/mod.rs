@@ -40,7 +40,7 @@ pub fn run(options: &Options, output: Output) -> Result<()> {
         eprintln!("warning: none of these policies has a {}, so it changes nothing", parameter.name());
     }
     let total = cases.len() as u64 * options.seeds * problem.slots as u64;
-    if (options.csv.is_some() || options.plot.is_some() && options.sweep.is_none()) && total > MOST_KEPT {
+    if options.needs_slots() && total > MOST_KEPT {
         bail!(BadInput(format!("these runs have {total} slots, too many to write out; keep to {MOST_KEPT}")));
     }
     // Before the work, so that a wrong path wastes none.
@@ -101,7 +101,7 @@ fn run_all(cases: &[Case], options: &Options, total: u64) -> Vec<(Figures, Vec<F
     let style = ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = ProgressBar::new(total).with_style(style);
-    let keep = options.csv.is_some() || options.plot.is_some() && options.sweep.is_none();
+    let keep = options.needs_slots();
     let run = |&(case, seed): &(&Case, u64)| {
         let simulation = Simulation::new(
             &case.problem,

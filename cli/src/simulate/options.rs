@@ -140,6 +140,11 @@ impl Options {
         self.policy.iter().flat_map(|policy| points.iter().map(|point| case(*policy, *point))).collect()
     }
 
+    /// Whether an output shows single slots, and not only their means.
+    pub fn needs_slots(&self) -> bool {
+        self.csv.is_some() || self.plot.is_some() && self.sweep.is_none()
+    }
+
     /// A parameter that is given, but that none of `cases` has.
     pub fn unused(&self, cases: &[Case]) -> Option<Parameter> {
         let given = |parameter, value: Option<f64>| {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use chainweir::plot::{self, Panel};
 use chainweir_algorithms::backpressure::simulate::Figures;
-use chainweir_algorithms::statistics::confidence;
+use chainweir_algorithms::statistics::{confidence, mean};
 use serde::Serialize;
 
 use super::options::{Case, Options};
@@ -59,7 +59,7 @@ impl Outcome {
             swept: case.swept,
             slots: case.problem.slots,
             seeds: runs.len(),
-            means: Means::by(runs, |values| values.iter().sum::<f64>() / values.len() as f64),
+            means: Means::by(runs, mean),
             confidence: (runs.len() > 1).then(|| Means::by(runs, confidence)),
         }
     }

@@ -22,11 +22,8 @@ impl Damper {
     pub fn smooth(&mut self, view: &RoutingView<'_>, mut target: Weights) -> Weights {
         // Longer than the measurements lag, or the loop would chase its own corrections.
         let settling = (5 * view.config.interval).max(Duration::from_secs(1));
-        let kept = (-view
-            .now
-            .saturating_sub(std::mem::replace(&mut self.last, view.now))
-            .div_duration_f64(settling))
-        .exp();
+        let kept = (-view.now.saturating_sub(self.last).div_duration_f64(settling)).exp();
+        self.last = view.now;
         let mut members = BTreeMap::new();
         for (function, ready) in &view.ready {
             let names: Vec<InstanceName> = ready.iter().map(|member| member.name.clone()).collect();

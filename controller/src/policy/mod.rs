@@ -22,7 +22,7 @@ use chainweir_common::slice::Step;
 
 pub use self::capacity::capacities;
 use self::shadow_routing::ShadowRouting;
-use crate::snapshot::{Snapshot, Usage};
+use crate::snapshot::{Load, Snapshot, Usage};
 
 /// How are flows split at each hop?
 pub trait Routing: Send {
@@ -63,6 +63,11 @@ pub struct Member<'a> {
     pub name: &'a InstanceName,
     pub node: &'a NodeName,
     pub usage: Option<&'a Usage>,
+}
+
+/// The packets per second that `members` are offered together, by the mean that `over` picks. At least 1.
+fn offered(members: &[Member<'_>], over: fn(&Usage) -> &Load) -> f64 {
+    members.iter().filter_map(|member| member.usage).map(|usage| over(usage).offered).sum::<f64>().max(1.0)
 }
 
 pub struct RoutingView<'a> {

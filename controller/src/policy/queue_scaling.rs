@@ -11,7 +11,7 @@ use chainweir_common::names::{FunctionName, InstanceName};
 use chainweir_common::plan::Moment;
 
 use super::shadow::Shadow;
-use super::{Member, RoutingView, Scaling, ScalingView, Verdict, capacities};
+use super::{Member, RoutingView, Scaling, ScalingView, Verdict, capacities, offered};
 
 const SLOTS: usize = 300;
 
@@ -32,12 +32,7 @@ struct Watch {
 impl Scaling for QueueScaling {
     fn survey(&mut self, view: &RoutingView<'_>) {
         let relative = |name: &FunctionName, members: &[Member<'_>]| {
-            let offered = members
-                .iter()
-                .filter_map(|member| member.usage)
-                .map(|usage| usage.window.offered)
-                .sum::<f64>()
-                .max(1.0);
+            let offered = offered(members, |usage| &usage.window);
             capacities(&view.config.functions[name], members)
                 .iter()
                 .map(|capacity| capacity / offered)

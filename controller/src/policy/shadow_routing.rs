@@ -13,7 +13,7 @@ use chainweir_common::prices::Prices;
 use super::burdens::Burdens;
 use super::damping::Damper;
 use super::shadow::{BUSIEST, Shadow};
-use super::{Member, Routing, RoutingView, Weights, capacities};
+use super::{Member, Routing, RoutingView, Weights, capacities, offered};
 use crate::snapshot::busy_levels;
 
 const SLOTS: usize = 300;
@@ -61,12 +61,7 @@ impl ShadowRouting {
         let has_choice = members.iter().any(|member| member.node != members[0].node);
         if has_choice && view.prices.highest() > 0.0 && self.policy != Policy::PriceBlind {
             // Prices may fill an instance, but only until it is warm.
-            let offered = members
-                .iter()
-                .filter_map(|member| member.usage)
-                .map(|usage| usage.recent.offered)
-                .sum::<f64>()
-                .max(1.0);
+            let offered = offered(members, |usage| &usage.recent);
             scale = scale.max(busy_levels(function).1 * capacities.iter().sum::<f64>() / offered);
         }
         normalise(&capacities).iter().zip(burdens).map(|(share, burden)| share * scale - burden).collect()
